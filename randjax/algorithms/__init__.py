@@ -1,0 +1,1 @@
+"""The built-in methods, one to a file, and the wrappers that compose them."""

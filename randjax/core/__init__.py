@@ -1,0 +1,1 @@
+"""What every method and driver shares: the algorithm base class, its state and objectives."""

@@ -1,0 +1,1 @@
+"""Grids of runs: execution, storage, statistics and plots."""
