@@ -31,6 +31,7 @@ def number(
     at_most: float | None = None,
     integer: bool = False,
     vector: bool = False,
+    per_coordinate: bool = False,
     schedule: bool = False,
 ) -> Any:
     """Declare a numeric hyperparameter. A new value never recompiles, and `vmap` can sweep it.
@@ -39,12 +40,14 @@ def number(
         default: The default value. A default of `None` also allows `None` as a value.
         above, at_least, below, at_most: The range of valid values.
         integer: Whether it is a count.
-        vector: Whether a vector is allowed too, such as one value for each coordinate.
+        vector: Whether a vector is allowed too.
+        per_coordinate: Whether one value for each coordinate is allowed too.
         schedule: Whether a function, such as an optax schedule, is allowed too.
     """
     limits = dict(zip(_RELATIONS, (above, at_least, below, at_most), strict=True))
-    rule = _NumberRule(limits, default is None, integer, vector, schedule)
-    return eqx.field(default=default, converter=rule.convert, kw_only=True, metadata={"rule": rule})
+    rule = _NumberRule(limits, default is None, integer, vector or per_coordinate, schedule)
+    metadata = {"rule": rule, "per_coordinate": per_coordinate}
+    return eqx.field(default=default, converter=rule.convert, kw_only=True, metadata=metadata)
 
 
 def option(

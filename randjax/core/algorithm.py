@@ -1,0 +1,174 @@
+"""The base class of every method: the public ask/tell interface, and the hooks behind it."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from randjax.core import transitions
+from randjax.core.black_box import BlackBox
+from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key
+from randjax.core.fields import check_fields, is_traced
+from randjax.core.layout import Layout
+from randjax.core.objective import Objective
+from randjax.core.state import Batch, Info, State
+from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
+from randjax.core.traits import Traits
+from randjax.core.trees import read_key
+
+
+class Algorithm(eqx.Module):
+    """A minimisation method: pure functions over a pytree state.
+
+    Users call `init`, then `step` or `ask` and `tell`, then `recommend`. These take care of
+    pytrees, bounds, non-finite values, counting and the best point seen.
+
+    Authors write the hooks `start`, `propose`, `update` and `estimate`, on flat vectors, and
+    declare hyperparameters with `randjax.number` and `randjax.option`. Inside a hook, float
+    hyperparameters have the run's dtype.
+    """
+
+    def __check_init__(self) -> None:
+        check_fields(self)
+
+    # The hooks.
+
+    @abc.abstractmethod
+    def start(self, key: PRNGKeyArray, task: Task) -> Any:
+        """Return the method's first state: any pytree of arrays."""
+
+    @abc.abstractmethod
+    def propose(self, key: PRNGKeyArray, state: Any, task: Task) -> Float[Array, "b d"] | Batch:
+        """Return the next points, or a `Batch` of them. The core clips them to the bounds."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, batch: Batch, values: Float[Array, " b"], task: Task) -> Any:
+        """Return the next state, given the points as evaluated and their values.
+
+        A masked or non-finite value arrives as `inf`. A batch that the end of the budget cuts
+        short changes nothing, so a method never has to handle half a pair or generation.
+        """
+
+    @abc.abstractmethod
+    def estimate(self, state: Any, task: Task) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+        """Return the method's answer and its estimated value.
+
+        While the value is not finite, the lowest point seen is recommended instead.
+        """
+
+    def converged(self, state: Any, task: Task) -> Bool[Array, ""] | bool:
+        """Whether the method has nothing more to try. By default it never stops."""
+        return False
+
+    def check(self, dim: int) -> None:
+        """Raise `ValueError` if the method cannot run in `dim` dimensions."""
+
+    def required_evaluations(self, dim: int) -> int:
+        """The smallest budget that the method accepts, if it follows a fixed plan."""
+        return 1
+
+    @property
+    def traits(self) -> Traits:
+        """What the method declares about itself. Override it with a `ClassVar` or a property."""
+        return Traits()
+
+    # The user's interface.
+
+    def init(
+        self,
+        key: PRNGKeyArray,
+        x0: PyTree,
+        bounds: Any = None,
+        scale: PyTree = None,
+        budget: int | None = None,
+    ) -> State:
+        """Start a run. The arguments mean what they do in `randjax.minimize`.
+
+        With a `budget`, `ask` masks the rows beyond it. Without one the run has no end, and
+        schedules are fitted to 1,000 evaluations a dimension.
+        """
+        budget = None if budget is None else read_budget(budget)
+        task, layout, _ = read_task(x0, bounds, scale, budget)
+        check_fit(self, task.dim, budget)
+        limit = np.asarray(budget or MAX_BUDGET, np.int32)
+        return transitions.begin(self, read_key(key), task, layout, limit)
+
+    def init_flat(
+        self, key: PRNGKeyArray, task: Task, *, limit: Int[ArrayLike, ""] = MAX_BUDGET
+    ) -> State:
+        """Start a run on a `Task`, as a wrapper does for its inner method.
+
+        The run's points are flat vectors, and it is `done` after `limit` evaluations.
+        """
+        layout = Layout.of_vector(task.x0)
+        return transitions.begin(self, key, task, layout, jnp.asarray(limit, jnp.int32))
+
+    def ask(self, key: PRNGKeyArray, state: State) -> tuple[Batch, State]:
+        """Return the points to evaluate next. Only the rows in `batch.mask` need a value."""
+        return transitions.ask(self, read_key(key), state), state
+
+    def tell(self, state: State, batch: Batch, values: Float[ArrayLike, " b"]) -> tuple[State, Info]:
+        """Advance the run with one value for each row of `batch`."""
+        xp: Any = jnp if is_traced(values) or isinstance(values, jax.Array) else np
+        array = xp.asarray(values)
+        size = batch.mask.shape[0]
+        if array.shape not in ((size,), (size, 1)) or array.dtype.kind in "OUSc":
+            raise ValueError(
+                f"values must be real numbers of shape ({size},), one for each row of the batch, "
+                f"masked rows too; got shape {array.shape} and dtype {array.dtype}."
+            )
+        return transitions.tell(self, state, batch, array.reshape(size))
+
+    def step(
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        fn: Callable[..., ArrayLike] | BlackBox,
+        *,
+        args: tuple[Any, ...] = (),
+    ) -> tuple[State, Info]:
+        """Ask, evaluate `fn(x, *args)` at each point, and tell."""
+        key = read_key(key)
+        batch, state = self.ask(key, state)
+        if not isinstance(fn, BlackBox):
+            values = evaluate(Objective(fn, args), noise_key(key), state, batch)
+            return self.tell(state, batch, values)
+        if is_traced(batch):
+            raise TypeError("A BlackBox runs as ordinary Python, so not under jit or vmap.")
+        return self.tell(state, batch, evaluate_on_host(fn, args, noise_key(key), state, batch))
+
+    def recommend(self, state: State) -> PyTree:
+        """Return the method's current answer, in `x0`'s structure."""
+        return state._layout.unflatten(self.recommend_flat(state)[0])
+
+    def recommend_flat(self, state: State) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+        """Return the answer as a flat vector, with the method's estimate of its value."""
+        return transitions.answer(self, state)
+
+    def done(self, state: State) -> Bool[Array, ""]:
+        """Whether the budget is spent or the method has converged."""
+        return transitions.done(self, state)
+
+
+def check_fit(algorithm: Algorithm, dim: int, budget: int | None) -> None:
+    """Raise if `algorithm` cannot run in `dim` dimensions within `budget`."""
+    for field in dataclasses.fields(algorithm):
+        shape = getattr(getattr(algorithm, field.name), "shape", ())
+        if field.metadata.get("per_coordinate") and shape not in ((), (dim,)):
+            raise ValueError(
+                f"{type(algorithm).__name__}: {field.name} has shape {shape}, but x0 has {dim} "
+                "coordinates. Give one number, or one for each coordinate."
+            )
+    algorithm.check(dim)
+    required = algorithm.required_evaluations(dim)
+    if budget is not None and budget < required:
+        raise ValueError(
+            f"budget is too small: the plan of {type(algorithm).__name__} costs {required} "
+            f"evaluations, and the search has {budget}. Raise the budget or relax the plan."
+        )

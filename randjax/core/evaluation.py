@@ -1,0 +1,75 @@
+"""Evaluating a batch, with the right noise and index for each row."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from randjax import sampling
+from randjax.core.black_box import BlackBox, Caller
+from randjax.core.objective import Objective
+from randjax.core.state import Batch, State
+
+# Far above any index of a `split`, so that no method derives the same key.
+_NOISE_STREAM = 0xFFFF_FFFF
+
+
+def noise_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The key for the objective's noise, independent of what a method draws from `key`."""
+    return sampling.fold_in(key, _NOISE_STREAM)
+
+
+def evaluate(
+    objective: Objective, key: PRNGKeyArray, state: State, batch: Batch
+) -> Float[Array, " b"]:
+    """Evaluate every row of a batch with a JAX objective."""
+    layout = state._layout
+    points = layout.flatten_rows(batch.x)
+
+    def at(point: Float[Array, " d"], group: Int[Array, ""], index: Int[Array, ""]) -> Array:
+        row_key = sampling.fold_in(key, group) if objective.takes_key else key
+        return objective(layout.unflatten(point), row_key, index).astype(layout.dtype)
+
+    groups = jnp.arange(len(points)) if batch.groups is None else batch.groups
+    if len(points) == 1:
+        return at(points[0], groups[0], state.evaluations + 1)[None]
+    indices = state.evaluations + jnp.cumsum(batch.mask, dtype=jnp.int32)
+    return jax.vmap(at)(points, groups, indices)
+
+
+def host_seed(key: PRNGKeyArray) -> list[int]:
+    """The entropy for a `BlackBox`'s generators."""
+    return np.asarray(jax.random.key_data(key)).tolist()
+
+
+def host_rows(
+    mask: Bool[np.ndarray, " b"], groups: Int[np.ndarray, " b"] | None, spent: int
+) -> tuple[Int[np.ndarray, " n"], range, range | list[int]]:
+    """The active rows, their 1-based indices and their noise streams.
+
+    A stream is named by the index of the first evaluation in its group.
+    """
+    (rows,) = mask.nonzero()
+    indices = range(spent + 1, spent + 1 + len(rows))
+    if groups is None:
+        return rows, indices, indices
+    first: dict[int, int] = {}
+    members = zip(groups[rows].tolist(), indices, strict=True)
+    return rows, indices, [first.setdefault(group, index) for group, index in members]
+
+
+def evaluate_on_host(
+    box: BlackBox, args: tuple[Any, ...], key: PRNGKeyArray, state: State, batch: Batch
+) -> Float[np.ndarray, " b"]:
+    """Evaluate the active rows of a batch with a `BlackBox`."""
+    points = np.asarray(state._layout.flatten_rows(batch.x))
+    mask, groups = jax.device_get((batch.mask, batch.groups))
+    rows, indices, streams = host_rows(mask, groups, int(state.evaluations))
+    values = np.full(len(points), np.inf)
+    if len(rows):
+        caller = Caller(box, args, state._layout, host_seed(key))
+        for position, value in caller.many(points[rows], indices, streams):
+            values[rows[position]] = value
+    return values

@@ -1,0 +1,212 @@
+"""Between a user's pytree and the flat vector that methods work on."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from randjax.core.fields import is_traced
+
+
+class _Slot(NamedTuple):
+    """Where one searched leaf sits among the leaves and in the flat vector."""
+
+    leaf: int
+    start: int
+    stop: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+class Layout(eqx.Module):
+    """The structure of `x0`, with the leaves that pass through unsearched."""
+
+    fixed_arrays: dict[int, Any]
+    fixed_objects: tuple[tuple[int, Any], ...] = eqx.field(static=True)
+    slots: tuple[_Slot, ...] = eqx.field(static=True)
+    treedef: Any = eqx.field(static=True)
+    dtype: np.dtype[Any] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, x0: PyTree) -> tuple["Layout", Float[Array, " d"]]:
+        """Return the layout of `x0`, and `x0` as a flat vector."""
+        x0 = jax.tree.map(
+            lambda node: _stack(node) if _is_vector(node) else node,
+            x0,
+            is_leaf=lambda node: _is_vector(node) or isinstance(node, eqx.Module),
+        )
+        leaves, treedef = jax.tree.flatten(x0)
+        searched = [i for i, flag in enumerate(_searched(x0)) if flag]
+        sizes = [math.prod(np.shape(leaves[i])) for i in searched]
+        if not sum(sizes):
+            raise ValueError(f"x0 must hold at least one real number, got {x0!r}.")
+        own_dtypes = {i: _own_float_dtype(leaves[i]) for i in searched}
+        typed = [dtype for dtype in own_dtypes.values() if dtype is not None]
+        default = jax.dtypes.canonicalize_dtype(float)
+        dtype = max([np.dtype("float32"), *typed], key=lambda t: t.itemsize) if typed else default
+        stops = itertools.accumulate(sizes)
+        slots = tuple(
+            _Slot(i, stop - size, stop, np.shape(leaves[i]), own_dtypes[i] or np.dtype(dtype))
+            for i, size, stop in zip(searched, sizes, stops, strict=True)
+        )
+        fixed = {i: leaf for i, leaf in enumerate(leaves) if i not in own_dtypes}
+        layout = cls(
+            {i: leaf for i, leaf in fixed.items() if eqx.is_array(leaf)},
+            tuple((i, leaf) for i, leaf in fixed.items() if not eqx.is_array(leaf)),
+            slots,
+            treedef,
+            np.dtype(dtype),
+        )
+        return layout, layout._join([leaves[slot.leaf] for slot in slots])
+
+    @classmethod
+    def of_vector(cls, x: Float[Array, " d"]) -> "Layout":
+        """The layout of a vector that is already flat."""
+        slot = _Slot(0, 0, x.size, x.shape, x.dtype)
+        return cls({}, (), (slot,), jax.tree.structure(0), x.dtype)
+
+    @property
+    def dim(self) -> int:
+        return self.slots[-1].stop
+
+    @property
+    def is_vector(self) -> bool:
+        return self.treedef == jax.tree.structure(0) and len(self.slots[0].shape) <= 1
+
+    def unflatten(self, flat: Float[Array | np.ndarray, "*batch d"]) -> PyTree:
+        """Rebuild `x0`'s structure. Leading axes stay on the searched leaves."""
+        leaves = {**self.fixed_arrays, **dict(self.fixed_objects)}
+        for slot in self.slots:
+            part = flat[..., slot.start : slot.stop] if len(self.slots) > 1 else flat
+            leaves[slot.leaf] = part.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
+        return self.treedef.unflatten([leaves[i] for i in range(len(leaves))])
+
+    def flatten_rows(self, rows: PyTree) -> Float[Array, "b d"]:
+        """The inverse of `unflatten` for one leading axis."""
+        leaves = self.treedef.flatten_up_to(rows)
+        parts = [jnp.asarray(leaves[slot.leaf], self.dtype) for slot in self.slots]
+        return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+
+    def host_unflattener(self) -> Callable[[np.ndarray], PyTree]:
+        """`unflatten` for a `BlackBox`: NumPy copies that it may change, and plain scalars."""
+        if self.is_vector and self.slots[0].shape and self.slots[0].dtype == self.dtype:
+            return np.ndarray.copy
+        return functools.partial(_unflatten_on_host, jax.device_get(self))
+
+    def spread(self, name: str, tree: PyTree, missing: float) -> Float[Array, " d"]:
+        """Flatten a scalar or a pytree like `x0`, with `missing` for each `None`."""
+        given: dict[int, Any] = {}
+
+        def assign(value: Any, positions: PyTree) -> None:
+            given.update(dict.fromkeys(jax.tree.leaves(positions), value))
+
+        positions = self.treedef.unflatten(range(self.treedef.num_leaves))
+        try:
+            # A list of numbers is one vector where x0 has a leaf, and a container elsewhere.
+            given.update(enumerate(self.treedef.flatten_up_to(tree)))
+        except (ValueError, TypeError):
+            try:
+                jax.tree.map(assign, tree, positions, is_leaf=_is_entry)
+            except (ValueError, TypeError) as error:
+                raise ValueError(
+                    f"{name} must be a number or have the structure of x0, {self.treedef}; "
+                    f"got {jax.tree.structure(tree)}."
+                ) from error
+        parts = [_broadcast(name, given[slot.leaf], missing, slot.shape) for slot in self.slots]
+        return self._join(parts)
+
+    def _join(self, parts: list[Any]) -> Float[Array, " d"]:
+        # Known values stay in NumPy, where they can be checked even inside `jit`.
+        xp: Any = jnp if is_traced(parts) else np
+        with np.errstate(over="ignore"):
+            return xp.concatenate([xp.asarray(part, self.dtype).ravel() for part in parts])
+
+
+def _unflatten_on_host(layout: Layout, flat: np.ndarray) -> PyTree:
+    def unwrap(leaf: Any) -> Any:
+        return leaf[()] if isinstance(leaf, np.ndarray) and not leaf.shape else leaf
+
+    return jax.tree.map(unwrap, layout.unflatten(flat))
+
+
+def _is_plain_number(node: Any) -> bool:
+    if isinstance(node, jax.core.Tracer):  # what `jit` makes of a Python number
+        return node.shape == () and jax.typeof(node).weak_type
+    return isinstance(node, int | float | np.integer | np.floating) and not isinstance(node, bool)
+
+
+def _nested_shape(node: Any) -> tuple[int, ...] | None:
+    if _is_plain_number(node):
+        return ()
+    if type(node) not in (list, tuple, range):
+        return None
+    shapes = set(map(_nested_shape, node))
+    inner = shapes.pop() if len(shapes) == 1 else None
+    return None if inner is None else (len(node), *inner)
+
+
+def _is_vector(node: Any) -> bool:
+    """Whether `node` is an array written as lists or tuples of numbers."""
+    return bool(_nested_shape(node))
+
+
+def _is_entry(node: Any) -> bool:
+    return node is None or _is_vector(node)
+
+
+def _stack(numbers: Any) -> Any:
+    return (jnp if is_traced(numbers) else np).asarray(numbers)
+
+
+def _is_real(leaf: Any) -> bool:
+    if eqx.is_array(leaf):
+        return any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
+    return _is_plain_number(leaf)
+
+
+def _searched(x0: PyTree) -> list[bool]:
+    """For each leaf, whether it is searched."""
+    flags: list[bool] = []
+    for node in jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, eqx.Module)):
+        leaves = jax.tree.leaves(node)
+        if any(eqx.is_array_like(leaf) and jnp.iscomplexobj(leaf) for leaf in leaves):
+            raise TypeError("x0 must be real: split complex values into real and imaginary parts.")
+        if not isinstance(node, eqx.Module):
+            flags.append(_is_real(node))
+        elif any(map(eqx.is_inexact_array, leaves)):
+            # Beside arrays, a module's Python floats are settings, such as a dropout rate.
+            flags.extend(map(eqx.is_inexact_array, leaves))
+        else:
+            flags.extend(isinstance(leaf, float) for leaf in leaves)
+    return flags
+
+
+def _own_float_dtype(leaf: Any) -> np.dtype[Any] | None:
+    if eqx.is_inexact_array(leaf):
+        return np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    return None
+
+
+def _broadcast(name: str, value: Any, missing: float, shape: tuple[int, ...]) -> Any:
+    filled = jax.tree.map(
+        lambda item: missing if item is None else item, value, is_leaf=lambda item: item is None
+    )
+    xp: Any = jnp if is_traced(filled) else np
+    try:
+        array = xp.asarray(filled, None if xp is jnp else float)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must hold numbers, shaped like x0; got {value!r}.") from error
+    try:
+        return xp.broadcast_to(array.reshape(()) if array.size == 1 else array, shape)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has shape {array.shape} where x0 has shape {shape}. Give one number, or "
+            "one for each coordinate."
+        ) from error

@@ -1,0 +1,141 @@
+"""What a method is told about its problem: start, bounds, scale and budget, all flat."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from randjax.core.bounds import read_bounds
+from randjax.core.fields import is_traced, whole_number
+from randjax.core.layout import Layout
+
+# Counters are int32. The margin leaves room to add a batch to any count.
+MAX_BUDGET = 2_000_000_000
+_PLANNED_EVALUATIONS_PER_DIM = 1000
+_STEPS_ACROSS_BOUNDS = 5
+_BOX_RADIUS_IN_STEPS = 3
+
+
+class Task(eqx.Module):
+    """The problem as a method's hooks see it.
+
+    Attributes:
+        x0: The start, within the bounds.
+        scale: A typical step for each coordinate. Always positive.
+        budget: The evaluations to plan for; 1,000 a dimension if the user named no budget. The
+            core enforces the limit, so a method uses this only to fit its schedules.
+        bounds: `(lower, upper)`, possibly infinite or equal, or `None`.
+    """
+
+    x0: Float[Array, " d"]
+    scale: Float[Array, " d"]
+    budget: Int[Array, ""]
+    bounds: tuple[Float[Array, " d"], Float[Array, " d"]] | None
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.x0.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The dtype of points and of values."""
+        return self.x0.dtype
+
+    @property
+    def lower(self) -> Float[Array, " d"]:
+        """The lower bounds, `-inf` where there is none."""
+        return jnp.full(self.dim, -jnp.inf, self.dtype) if self.bounds is None else self.bounds[0]
+
+    @property
+    def upper(self) -> Float[Array, " d"]:
+        """The upper bounds, `inf` where there is none."""
+        return jnp.full(self.dim, jnp.inf, self.dtype) if self.bounds is None else self.bounds[1]
+
+    @property
+    def box(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """A finite box: the bounds, with `x0 ± 3 * scale` on each open side."""
+        reach = _BOX_RADIUS_IN_STEPS * self.scale
+        return (
+            jnp.where(jnp.isfinite(self.lower), self.lower, self.x0 - reach),
+            jnp.where(jnp.isfinite(self.upper), self.upper, self.x0 + reach),
+        )
+
+    def clip(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """The nearest points within the bounds."""
+        if self.bounds is None:
+            return x
+        return jnp.clip(x, *(jnp.broadcast_to(side, x.shape) for side in self.bounds))
+
+    def contains(self, x: Float[Array, "*batch d"]) -> Bool[Array, "*batch"]:
+        """Whether each point is within the bounds."""
+        return jnp.all(self.clip(x) == x, axis=-1)
+
+    def replace(self, **changes: Any) -> "Task":
+        """A copy with some attributes changed, for a wrapper to hand to its inner method."""
+        return dataclasses.replace(self, **changes)
+
+
+def read_budget(budget: Any) -> int:
+    """Check a user's budget."""
+    count = whole_number("budget", budget, at_least=1)
+    if count > MAX_BUDGET:
+        raise ValueError(f"budget must be at most {MAX_BUDGET:,}, got {budget!r}.")
+    return count
+
+
+def read_task(
+    x0: PyTree, bounds: Any, scale: PyTree, budget: int | None
+) -> tuple[Task, Layout, Bool[Array, ""]]:
+    """Flatten and check a user's arguments.
+
+    Known values that are wrong raise. Traced ones cannot, so the last result says whether they
+    were valid.
+    """
+    layout, start = Layout.of(x0)
+    sides = None if bounds is None else read_bounds(bounds, layout)
+    given_scale = None if scale is None else layout.spread("scale", scale, np.nan)
+
+    xp: Any = jnp if is_traced(start, sides, given_scale) else np
+    valid = _require(abs(start) < np.inf, "x0 must be finite", x0=start)
+    step = xp.maximum(abs(start), 1)
+    if sides is not None:
+        lower, upper = sides
+        valid &= _require(
+            lower <= upper, "bounds must have lower <= upper", lower=lower, upper=upper
+        )
+        valid &= _require(
+            (lower <= start) & (start <= upper),
+            "x0 must lie within bounds; move x0 or widen the bounds",
+            x0=start,
+            lower=lower,
+            upper=upper,
+        )
+        start = xp.clip(start, lower, upper)
+        width = upper / _STEPS_ACROSS_BOUNDS - lower / _STEPS_ACROSS_BOUNDS
+        step = xp.where(xp.isfinite(width) & (width > 0), width, step)
+    if given_scale is not None:
+        step = xp.where(xp.isnan(given_scale), step, given_scale) if _has_gaps(scale) else given_scale
+        valid &= _require((step > 0) & (step < np.inf), "scale must be positive", scale=step)
+
+    if budget is None:
+        budget = min(_PLANNED_EVALUATIONS_PER_DIM * layout.dim, MAX_BUDGET)
+    planned: Any = np.asarray(budget, np.int32)
+    return Task(start, step, planned, sides), layout, valid
+
+
+def _has_gaps(scale: PyTree) -> bool:
+    """Whether `scale` leaves some coordinates to the default, with `None`."""
+    return any(leaf is None for leaf in jax.tree.leaves(scale, is_leaf=lambda leaf: leaf is None))
+
+
+def _require(holds: Bool[Array, " d"], message: str, **shown: Float[Array, " d"]) -> Any:
+    if not is_traced(holds) and not holds.all():
+        i = int(np.argmin(holds))
+        values = ", ".join(f"{name} = {vector[i]!s}" for name, vector in shown.items())
+        raise ValueError(f"{message}. Coordinate {i} has {values}.")
+    return holds.all()

@@ -1,0 +1,184 @@
+"""What the core does around a method's hooks, once for all methods and drivers."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from randjax.core.layout import Layout
+from randjax.core.state import Batch, Info, State
+from randjax.core.task import Task
+from randjax.core.trees import cast_floats, jit_when_eager, select
+
+if TYPE_CHECKING:
+    from randjax.core.algorithm import Algorithm
+
+# Batches with no active row cost no budget, so only this limit ends an endless series of them.
+_MAX_IDLE_STEPS = 10_000
+
+
+@jit_when_eager
+def begin(
+    algorithm: "Algorithm", key: PRNGKeyArray, task: Task, layout: Layout, limit: Int[Array, ""]
+) -> State:
+    """The state before the first evaluation."""
+    task, layout = jax.tree.map(jnp.asarray, (task, layout))
+    method = cast_floats(algorithm, task.dtype).start(key, task)
+    zero = jnp.zeros((), jnp.int32)
+    return State(
+        method=jax.tree.map(lambda leaf: _strongly_typed(leaf, task), method),
+        task=task,
+        evaluations=zero,
+        steps=zero,
+        best_x=task.x0,
+        best_value=jnp.full((), jnp.inf, task.dtype),
+        limit=jnp.asarray(limit),
+        _idle_steps=zero,
+        _layout=layout,
+    )
+
+
+def propose(
+    algorithm: "Algorithm", key: PRNGKeyArray, state: State, running: Bool[Array, ""] | bool
+) -> Batch:
+    """The next batch: feasible, within the budget, and all masked unless the run is `running`.
+
+    A driver's loop condition already proves `running`; its plain `True` saves the masking.
+    """
+    task = state.task
+    proposal = cast_floats(algorithm, task.dtype).propose(key, state.method, task)
+    batch = proposal if isinstance(proposal, Batch) else Batch(proposal)
+    if batch.x.ndim != 2 or batch.x.shape[1] != task.dim:
+        raise ValueError(
+            f"{type(algorithm).__name__}.propose must return points of shape (b, {task.dim}), "
+            f"got {batch.x.shape}. For a single point x, return x[None]."
+        )
+    x = batch.x.astype(task.dtype)
+    x = task.clip(jnp.where(jnp.isfinite(x), x, task.x0[None]))
+
+    size = len(x)
+    mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
+    whole = running
+    if size > 1:
+        counts = jnp.cumsum(mask, dtype=jnp.int32)
+        affordable = counts <= state.limit - state.evaluations
+        mask, whole = mask & affordable, affordable[-1] & running
+    return Batch(
+        state._layout.unflatten(x),
+        mask=mask if running is True else mask & running,
+        groups=batch.groups,
+        memo=batch.memo,
+        _whole=whole,
+    )
+
+
+@jit_when_eager
+def ask(algorithm: "Algorithm", key: PRNGKeyArray, state: State) -> Batch:
+    """The next batch of a run that may have ended."""
+    return propose(algorithm, key, state, ~done(algorithm, state))
+
+
+def absorb(
+    algorithm: "Algorithm", state: State, batch: Batch, values: Float[Array, " b"]
+) -> tuple[State, Float[Array, " b"]]:
+    """The state after a batch, and the values as the method saw them."""
+    task = state.task
+    x = state._layout.flatten_rows(batch.x)
+    values = jnp.asarray(values, task.dtype)
+    values = jnp.where(batch.mask & jnp.isfinite(values), values, jnp.inf)
+
+    flat = Batch(x, mask=batch.mask, groups=batch.groups, memo=batch.memo)
+    method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)
+    method = _like(state.method, method, algorithm)
+
+    lowest_x, lowest = _lowest(x, values)
+    improved = lowest < state.best_value
+    count = jnp.sum(batch.mask, dtype=jnp.int32)
+    counted = (count > 0) | batch._whole
+    state = dataclasses.replace(
+        state,
+        method=select(batch._whole, method, state.method),
+        evaluations=state.evaluations + count,
+        steps=state.steps + (1 if batch._whole is True else counted.astype(jnp.int32)),
+        best_x=jnp.where(improved, lowest_x, state.best_x),
+        best_value=jnp.minimum(lowest, state.best_value),
+        _idle_steps=jnp.where(count > 0, 0, state._idle_steps + counted.astype(jnp.int32)),
+    )
+    return state, values
+
+
+@jit_when_eager
+def tell(
+    algorithm: "Algorithm", state: State, batch: Batch, values: Float[Array, " b"]
+) -> tuple[State, Info]:
+    """The state after a batch, and a report on it."""
+    state, values = absorb(algorithm, state, batch, values)
+    return state, Info(values, state.evaluations, state.best_value, done(algorithm, state))
+
+
+@jit_when_eager
+def answer(algorithm: "Algorithm", state: State) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """The method's estimate, or the lowest point seen while it has no finite one."""
+    task = state.task
+    x, value = cast_floats(algorithm, task.dtype).estimate(state.method, task)
+    estimate = task.clip(jnp.asarray(x, task.dtype)), jnp.asarray(value, task.dtype)
+    usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(x)) & jnp.isfinite(state.best_value)
+    return select(usable, estimate, (state.best_x, state.best_value))
+
+
+def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
+    """Whether the method has stopped, or asks for no more evaluations."""
+    stopped = cast_floats(algorithm, state.task.dtype).converged(state.method, state.task)
+    return stopped | (state._idle_steps >= _MAX_IDLE_STEPS)
+
+
+@jit_when_eager
+def done(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
+    """Whether further steps change nothing."""
+    return (state.evaluations >= state.limit) | converged(algorithm, state)
+
+
+def _lowest(
+    x: Float[Array, "b d"], values: Float[Array, " b"]
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    # Under vmap an index becomes a gather, which costs far more than a select.
+    if len(x) <= 2:
+        return select(values[-1] < values[0], (x[-1], values[-1]), (x[0], values[0]))
+    return x[jnp.argmin(values)], jnp.min(values)
+
+
+def _strongly_typed(leaf: Any, task: Task) -> Array:
+    """Let authors write `0` or `jnp.inf` in a first state, whatever the precision."""
+    array = jnp.asarray(leaf)
+    if not jax.typeof(array).weak_type:
+        return array
+    return jnp.array(array, task.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.int32)
+
+
+def _like(old: Any, new: Any, algorithm: "Algorithm") -> Any:
+    """Check that `update` kept the state's form, and give each leaf its old width."""
+    name = type(algorithm).__name__
+    if jax.tree.structure(old) != jax.tree.structure(new):
+        raise TypeError(
+            f"{name}.update must return a state with the structure that start gave it: "
+            f"{jax.tree.structure(old)} became {jax.tree.structure(new)}."
+        )
+
+    def conform(path: Any, before: Array, after: Any) -> Array:
+        if after is before:
+            return before
+        after = jnp.asarray(after)
+        is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in (before, after)]
+        if before.shape != after.shape or is_float == [False, True]:
+            raise TypeError(
+                f"{name}.update must keep the shape and dtype that start gave each leaf, but "
+                f"state{jax.tree_util.keystr(path)} went from {before.dtype}{list(before.shape)} "
+                f"to {after.dtype}{list(after.shape)}."
+            )
+        if after.dtype == before.dtype and not jax.typeof(after).weak_type:
+            return after
+        return jnp.array(after, before.dtype)
+
+    return jax.tree.map_with_path(conform, old, new)

@@ -1,0 +1,67 @@
+"""Small operations on pytrees that methods and drivers share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from randjax.core.fields import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )
+
+
+def floats_as_leaves(tree: T) -> T:
+    """Turn Python floats into arrays, so that `filter_jit` does not recompile for new values."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is float else leaf, tree)
+
+
+def cast_floats(tree: T, dtype: np.dtype[Any]) -> T:
+    """Give every float leaf the run's precision."""
+
+    def cast(leaf: Any) -> Any:
+        is_float = type(leaf) is float or eqx.is_inexact_array(leaf)
+        return jnp.asarray(leaf, dtype) if is_float else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def read_key(key: Any) -> PRNGKeyArray:
+    """Return one typed key, given either style of JAX key."""
+    if eqx.is_array(key):
+        if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
+            return jax.random.wrap_key_data(key)
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+    got = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
+    raise TypeError(
+        f"key must be one JAX key, such as jax.random.key(0); got {got}. For many keys, use "
+        "jax.vmap."
+    )
+
+
+def jit_when_eager(fn: Callable[P, T]) -> Callable[P, T]:
+    """Compile `fn` when it is called outside a trace. Inside one, a nested jit only costs time."""
+    compiled = eqx.filter_jit(fn)
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced(args, kwargs):
+            return fn(*args, **kwargs)
+        return compiled(*floats_as_leaves(args), **kwargs)
+
+    return call
