@@ -1,0 +1,48 @@
+"""Test problems, noise models, and `Problem`, which makes a problem of your own function."""
+
+from randjax.problems.functions import (
+    ackley,
+    ellipsoid,
+    griewank,
+    l1_norm,
+    rastrigin,
+    rosenbrock,
+    sphere,
+)
+from randjax.problems.instance import Instance
+from randjax.problems.noise import (
+    Alternating,
+    Bias,
+    Drift,
+    Gaussian,
+    Multiplicative,
+    Noise,
+    Outliers,
+    Uniform,
+    parse_noise,
+)
+from randjax.problems.noisy import add_noise
+from randjax.problems.problem import Problem, Run
+
+__all__ = [
+    "Alternating",
+    "Bias",
+    "Drift",
+    "Gaussian",
+    "Instance",
+    "Multiplicative",
+    "Noise",
+    "Outliers",
+    "Problem",
+    "Run",
+    "Uniform",
+    "ackley",
+    "add_noise",
+    "ellipsoid",
+    "griewank",
+    "l1_norm",
+    "parse_noise",
+    "rastrigin",
+    "rosenbrock",
+    "sphere",
+]
