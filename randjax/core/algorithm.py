@@ -37,6 +37,13 @@ class Algorithm(eqx.Module):
     def __check_init__(self) -> None:
         check_fields(self)
 
+    def __hash__(self) -> int:
+        # `jax.jit(algorithm.step)` needs a hash, and arrays have none.
+        try:
+            return super().__hash__()
+        except TypeError:
+            return id(self)
+
     # The hooks.
 
     @abc.abstractmethod
@@ -113,7 +120,9 @@ class Algorithm(eqx.Module):
         """Return the points to evaluate next. Only the rows in `batch.mask` need a value."""
         return transitions.ask(self, read_key(key), state), state
 
-    def tell(self, state: State, batch: Batch, values: Float[ArrayLike, " b"]) -> tuple[State, Info]:
+    def tell(
+        self, state: State, batch: Batch, values: Float[ArrayLike, " b"]
+    ) -> tuple[State, Info]:
         """Advance the run with one value for each row of `batch`."""
         xp: Any = jnp if is_traced(values) or isinstance(values, jax.Array) else np
         array = xp.asarray(values)

@@ -61,6 +61,7 @@ class Caller:
         self._takes_rng = takes_keyword(box.fn, "rng", 1 + len(args))
         self._takes_evaluation = takes_keyword(box.fn, "evaluation", 1 + len(args))
         self.noisy = self._takes_rng or self._takes_evaluation
+        self.runs_inline = not box.batched and box.executor is None
 
     def one(self, point: Float[np.ndarray, " d"], evaluation: int, stream: int) -> float:
         """Evaluate one point in this thread. Equal streams get equal generators."""
@@ -71,6 +72,20 @@ class Caller:
         except Exception as error:
             return self._failed(error, point)
         return value if type(value) is float else _as_float(value)
+
+    def masked(
+        self,
+        points: Float[np.ndarray, "b d"],
+        rows: Int[np.ndarray, " n"],
+        evaluations: Sequence[int],
+        streams: Sequence[int],
+    ) -> Float[np.ndarray, " b"]:
+        """Evaluate some rows of a batch. The others get NaN."""
+        values = np.full(len(points), np.nan)
+        if len(rows):
+            for position, value in self.many(points[rows], evaluations, streams):
+                values[rows[position]] = value
+        return values
 
     def many(
         self,

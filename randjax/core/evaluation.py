@@ -66,10 +66,5 @@ def evaluate_on_host(
     """Evaluate the active rows of a batch with a `BlackBox`."""
     points = np.asarray(state._layout.flatten_rows(batch.x))
     mask, groups = jax.device_get((batch.mask, batch.groups))
-    rows, indices, streams = host_rows(mask, groups, int(state.evaluations))
-    values = np.full(len(points), np.inf)
-    if len(rows):
-        caller = Caller(box, args, state._layout, host_seed(key))
-        for position, value in caller.many(points[rows], indices, streams):
-            values[rows[position]] = value
-    return values
+    caller = Caller(box, args, state._layout, host_seed(key))
+    return caller.masked(points, *host_rows(mask, groups, int(state.evaluations)))

@@ -113,16 +113,16 @@ class _NumberRule:
         if array.dtype.kind not in "iuf":
             return value  # `check` knows the field's name, so it reports this.
         if self.integer and np.all(np.abs(array) < 2**31) and np.all(array % 1 == 0):
-            return array.astype(np.int32)
+            return array.astype(np.int32)[()]
         # NumPy keeps float64 whatever JAX's setting; a run casts it to its own precision.
-        return array.astype(np.float64)
+        return array.astype(np.float64)[()]
 
     def check(self, name: str, value: Any) -> None:
         if (value is None and self.optional) or (callable(value) and self.schedule):
             return
         if is_traced(value):
             return
-        if not isinstance(value, np.ndarray) or value.dtype.kind not in "if":
+        if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "if":
             raise ValueError(f"{name} must be a number, got {value!r}.")
         if value.ndim > self.vector:
             expected = "a number or a vector" if self.vector else "one number"

@@ -14,10 +14,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree, Real
 
 
-class UntraceableError(TypeError):
-    """The objective does something that JAX cannot trace."""
-
-
 def takes_keyword(fn: Callable[..., Any], name: str, positional_count: int = 1) -> bool:
     """Whether `fn` has a parameter `name` still free after its positional arguments."""
     if isinstance(fn, functools.partial) and name in fn.keywords:
@@ -70,9 +66,7 @@ class Objective(eqx.Module):
         """A pure function can vary only through its key or the evaluation's index."""
         return self.takes_key or self.takes_evaluation
 
-    def __call__(
-        self, x: PyTree, key: PRNGKeyArray, evaluation: Int[Array, ""]
-    ) -> Real[Array, ""]:
+    def __call__(self, x: PyTree, key: PRNGKeyArray, evaluation: Int[Array, ""]) -> Real[Array, ""]:
         keywords: dict[str, Any] = {"key": key} if self.takes_key else {}
         if self.takes_evaluation:
             keywords["evaluation"] = evaluation
@@ -82,7 +76,7 @@ class Objective(eqx.Module):
         except Exception as error:
             if not _is_tracing_error(error):
                 raise
-            raise UntraceableError(
+            raise TypeError(
                 f"JAX cannot trace the objective ({type(error).__name__}). Write it with "
                 "jax.numpy, or wrap it as randjax.BlackBox(fn) to run it as ordinary Python."
             ) from error

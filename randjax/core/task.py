@@ -119,7 +119,9 @@ def read_task(
         width = upper / _STEPS_ACROSS_BOUNDS - lower / _STEPS_ACROSS_BOUNDS
         step = xp.where(xp.isfinite(width) & (width > 0), width, step)
     if given_scale is not None:
-        step = xp.where(xp.isnan(given_scale), step, given_scale) if _has_gaps(scale) else given_scale
+        step = (
+            xp.where(xp.isnan(given_scale), step, given_scale) if _has_gaps(scale) else given_scale
+        )
         valid &= _require((step > 0) & (step < np.inf), "scale must be positive", scale=step)
 
     if budget is None:

@@ -20,9 +20,7 @@ def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     if isinstance(condition, bool):
         return if_true if condition else if_false
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def floats_as_leaves(tree: T) -> T:
