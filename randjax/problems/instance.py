@@ -188,4 +188,4 @@ def _mean_on_host(
     indices = range(1, count + 1)
     rows = Caller(box, (), layout, seed).many(np.tile(flat, (count, 1)), indices, indices)
     # Sorted, since an executor finishes them in any order and a sum depends on it.
-    return np.mean([value for _, value in sorted(rows)])
+    return np.float64(np.mean([value for _, value in sorted(rows)]))

@@ -83,7 +83,7 @@ class Problem:
         self.bounds = bounds
         self.scale = scale
         self.minimum = minimum if callable(minimum) else _checked_minimum(minimum)
-        self.minimizer = minimizer if _is_function(minimizer) else as_point(minimizer)
+        self.minimizer: Any = minimizer if _is_function(minimizer) else as_point(minimizer)
         self.noise_free = noise_free
         self.dims = self._find_dims(dim)
 
@@ -167,6 +167,7 @@ class Problem:
 
     def _find_dims(self, dim: int | Iterable[int] | None) -> tuple[int, ...] | None:
         implied = {}
+        has_minimizer = self.minimizer is not None and not _is_function(self.minimizer)
         if self.x0 is None:
             # The start is a drawn vector, so the box is needed as vectors.
             if self.bounds is not None:
@@ -175,13 +176,15 @@ class Problem:
                     implied["bounds"] = len(self.bounds[0])
             if np.ndim(self.scale):
                 implied["scale"] = np.size(self.scale)
+            if has_minimizer and size(self.minimizer) > 1:
+                implied["minimizer"] = size(self.minimizer)
         elif not _is_function(self.x0):
             with jax.enable_x64(True):
-                implied["x0"] = read_task(self.x0, self.bounds, self.scale, None)[0].dim
-        is_given = self.minimizer is not None and not _is_function(self.minimizer)
-        if is_given and size(self.minimizer) > 1:
-            implied["minimizer"] = size(self.minimizer)
-        dims = {name: (count,) for name, count in implied.items()}
+                _, layout, _ = read_task(self.x0, self.bounds, self.scale, None)
+            implied["x0"] = layout.dim
+            if has_minimizer:
+                layout.spread("minimizer", self.minimizer, np.nan)  # raises unless it fits x0
+        dims: dict[str, tuple[int, ...]] = {name: (count,) for name, count in implied.items()}
         if dim is not None:
             listed: Any = dim if isinstance(dim, Iterable) else [dim]
             dims["dim"] = tuple(sorted({whole_number("dim", d, at_least=1) for d in listed}))

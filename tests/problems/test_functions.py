@@ -85,7 +85,7 @@ def test_a_key_is_the_same_instance_in_both_precisions():
     expected = float(single.value(single.x0))
     with jax.enable_x64(True):
         double = jax.jit(lambda key: problems.rastrigin.instance(key, 5))(KEY)
-        value = jax.jit(double.value)(double.x0)
+        value = jax.jit(lambda instance: instance.value(instance.x0))(double)
         assert value.dtype == jnp.float64 and value == pytest.approx(expected, rel=1e-4)
         assert jax.eval_shape(double.objective("gaussian:1"), single.x0, key=KEY).dtype == "float32"
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from randjax import BlackBox, Problem
-from randjax.problems import Instance
+from randjax import BlackBox, Problem, minimize
+from randjax.problems import Instance, sphere
 
 KEY = jax.random.key(0)
 
@@ -89,6 +89,23 @@ def test_a_problem_pickles_without_its_executor():
     assert first == second
 
 
+def test_minimize_runs_on_instances_under_vmap():
+    def run(key):
+        instance = sphere.instance(key, 3)
+        arguments = instance.arguments("gaussian:1e-3+alternating:1e-3")
+        result = minimize(**arguments, key=KEY, budget=400, method="adaptive_matyas")
+        return instance.regret(result.x) / instance.regret(instance.x0)
+
+    assert np.median(jax.jit(jax.vmap(run))(jax.random.split(KEY, 16))) < 1e-2
+
+
+def test_minimize_gives_a_black_boxs_noise_the_evaluations_index():
+    instance = Problem(BlackBox(lambda x: 0.0), bounds=(0, 1)).instance(KEY, 2)
+    options = {"key": KEY, "budget": 20, "confirm": 4, "method": "random_search"}
+    result = minimize(**instance.arguments("drift:1"), **options)
+    assert result.value == np.mean([17, 18, 19, 20])
+
+
 class Logged(Problem):
     """Stands for a suite with numbered instances and a log of its own."""
 
@@ -130,7 +147,7 @@ def test_a_subclass_can_give_an_exact_regret():
         (lambda: Problem(bowl, minimum=np.nan), "minimum"),
         (lambda: Problem(bowl, noise_free=BlackBox(bowl)), "wrap fn"),
         (lambda: Problem(bowl, x0=[1, 2], dim=3), "x0 says 2; dim says 3"),
-        (lambda: Problem(bowl, x0=[1, 2], minimizer=[0, 0, 0]), "minimizer says 3"),
+        (lambda: Problem(bowl, x0=[1, 2], minimizer=[0, 0, 0]), "minimizer has shape"),
         (lambda: Problem(bowl, x0=[1, 2], bounds=(0, 1)), "within bounds"),
         (lambda: Problem(bowl, bounds=(1, 0)), "lower <= upper"),
         (lambda: Problem(bowl, bounds=5), "bounds"),
