@@ -30,8 +30,9 @@ def main() -> float:
     images, test_images = images - centre, test_images - centre
 
     # The one line that differs from an ordinary loop, which has eqx.filter_value_and_grad here.
-    estimate = randjax.value_and_grad(error_rate, radius=0.1, directions=32, batch_size=32)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, STEPS))
+    # A wide radius smooths over the plateaus where some class is never predicted.
+    estimate = randjax.value_and_grad(error_rate, radius=0.3, directions=32, batch_size=32)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
 
     @eqx.filter_jit
     def step(

@@ -30,11 +30,11 @@ def main() -> None:
     optimiser = optax.chain(
         randjax.gradients.estimate_gradients(
             key=jax.random.key(1),
-            radius=0.01,
+            radius=0.03,
             directions=4,
             mask={"positions": True, "heights": False},
         ),
-        optax.adam(optax.cosine_decay_schedule(0.02, 500)),
+        optax.adam(optax.cosine_decay_schedule(0.01, 500)),
     )
 
     @jax.jit
@@ -43,7 +43,7 @@ def main() -> None:
         updates, state = optimiser.update(grads, state, params, value_fn=loss, x=x, y=y)
         return optax.apply_updates(params, updates), state
 
-    params = {"positions": jnp.array([0.25, 0.5, 0.75]), "heights": jnp.ones(3)}
+    params = {"positions": jnp.array([0.25, 0.5, 0.75]), "heights": jnp.full(3, 1.5)}
     state = optimiser.init(params)
     for _ in range(500):
         params, state = step(params, state)

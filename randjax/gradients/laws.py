@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -15,6 +16,8 @@ from randjax import sampling
 from randjax.core.names import unknown_name
 
 Quadrature: TypeAlias = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
+
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 class Law(abc.ABC):
@@ -53,7 +56,7 @@ class Uniform(_IntervalLaw):
         return self.half_width * (2 * sampling.uniform(key, shape, dtype) - 1)
 
     def quadrature(self, size: int) -> Quadrature:
-        nodes, weights = np.polynomial.legendre.leggauss(size)
+        nodes, weights = _gauss_legendre(size)
         return self.half_width * nodes, weights / 2
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from randjax.gradients.kernels import build_kernels
 from randjax.gradients.laws import Law
 
-_NODES = 512
+_NODES = 256
 _DRAWS = 8192
 
 

@@ -116,7 +116,7 @@ def _spread(name: str, prefix: PyTree, params: PyTree) -> list[Any]:
     """One entry of `prefix` for each leaf of `params`."""
     entries, structure = jax.tree.flatten(prefix, is_leaf=lambda entry: entry is None)
     try:
-        subtrees = structure.flatten_up_to(params)
+        subtrees = structure.flatten_up_to(params)  # type: ignore[attr-defined]
     except ValueError as error:
         raise ValueError(
             f"{name} must have the structure of the parameters, or of their outer levels. {error}"

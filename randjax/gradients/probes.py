@@ -13,8 +13,8 @@ from randjax import sampling
 from randjax.core.fields import is_traced
 from randjax.gradients.estimators import Coordinate, Estimator, Leaves, dimension, working_dtype
 
-# The multiples of radius·Δ at which each kind of difference probes.
-SIDES = {"two-sided": (1, -1), "one-sided": (1,), "one-point": (1,)}
+# How many probes each kind of difference makes along a direction: at +Δ, then at −Δ.
+SIDES = {"two-sided": 2, "one-sided": 1, "one-point": 1}
 
 Evaluate: TypeAlias = Callable[[Leaves, PRNGKeyArray], tuple[Float[Array, ""], Any]]
 
@@ -48,13 +48,14 @@ def estimate(
 ) -> tuple[Float[Array, ""], Any, Leaves]:
     """Return the value, the auxiliary output if the centre is evaluated, and the gradient."""
     direction_key, noise_key, centre_key = sampling.split(key, 3)
-    sides = SIDES[plan.difference]
+    count = plan.count(leaves)
     # Outside jit a compiled loop would compile again on every call, so Python loops instead.
     staged = is_traced(direction_key, leaves)
 
-    def probe(direction: Int[Array, ""], side: Int[Array, ""]) -> Float[Array, ""]:
+    def probe(number: Int[Array, ""]) -> Float[Array, ""]:
+        direction, side = number % count, 1 - 2 * (number // count)
         if not plan.common_noise:
-            objective_key = sampling.fold_in(noise_key, 2 * direction + (side < 0).astype("int32"))
+            objective_key = sampling.fold_in(noise_key, number)
         elif plan.difference == "one-sided":
             objective_key = centre_key  # The centre is the other half of every pair.
         else:
@@ -62,12 +63,9 @@ def estimate(
         point = _displace(plan.estimator, leaves, radii, direction_key, direction, side)
         return evaluate(point, objective_key)[0]
 
-    def probe_sides(direction: Int[Array, ""]) -> Float[Array, " sides"]:
-        # A loop lets both sides use one buffer, and compiles the objective once.
-        return _map(functools.partial(probe, direction), jnp.array(sides, "int32"), 1, staged)
-
-    directions = jnp.arange(plan.count(leaves), dtype="int32")
-    values = _map(probe_sides, directions, plan.batch_size, staged)
+    # One loop over all probes compiles the objective once and reuses one perturbed copy.
+    numbers = jnp.arange(SIDES[plan.difference] * count, dtype="int32")
+    values = _map(probe, numbers, min(plan.batch_size, count), staged).reshape(-1, count)
 
     aux = None
     if plan.exact_value or plan.difference == "one-sided":
@@ -78,11 +76,11 @@ def estimate(
         value = jnp.where(finite.any(), mean, values[0, 0])
 
     if plan.difference == "two-sided":
-        changes = values[:, 0] / 2 - values[:, 1] / 2
+        changes = values[0] / 2 - values[1] / 2
     elif plan.difference == "one-sided":
-        changes = values[:, 0] - value
+        changes = values[0] - value
     else:
-        changes = values[:, 0]
+        changes = values[0]
     return value, aux, _combine(plan.estimator, leaves, radii, direction_key, changes)
 
 
@@ -117,8 +115,6 @@ def _displace(
     side: Int[Array, ""],
 ) -> Leaves:
     """x + side·radius·Δ, in the dtype of each leaf."""
-    # Tying the key to the side stops XLA from drawing Δ ahead of the loop and storing it.
-    direction, side = jax.lax.optimization_barrier((direction, side))
     perturbation, _ = _draw(estimator, leaves, key, direction)
     rounding_key = sampling.fold_in(key, 2**30 + direction)
     moved = []

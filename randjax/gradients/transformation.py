@@ -30,7 +30,7 @@ class EstimateState(NamedTuple):
         value: The value at the last update, as `value_and_grad` defines it; 0 before the first.
     """
 
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]  # optax's name; it hides tuple.count
     key_data: UInt32[Array, " words"]
     value: Float[Array, ""]
 

@@ -59,7 +59,7 @@ def test_bias_shrinks_at_the_theoretical_order(estimator, difference, order):
         return jnp.exp(t) - t - 1
 
     def bias(radius):
-        settings = {"radius": radius, "difference": difference, "batch_size": 100_000}
+        settings = {"radius": radius, "difference": difference, "batch_size": 200_000}
         estimate = randjax.grad(
             fn, estimator=KERNELS.get(estimator, estimator), directions=200_000, **settings
         )
