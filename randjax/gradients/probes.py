@@ -164,7 +164,8 @@ def _combine(
         _, weights = _draw(estimator, leaves, key, direction)
         return [t + share.astype(t.dtype) * w for t, w in zip(totals, weights, strict=True)], None
 
-    totals = [jnp.zeros_like(leaf, working_dtype(leaf)) for leaf in leaves]
+    # Zeros that depend on the probes are made after them, and so can reuse their memory.
+    totals = [jnp.full_like(leaf, 0 * shares[0], working_dtype(leaf)) for leaf in leaves]
     directions = jnp.arange(len(changes), dtype="int32")
     totals, _ = jax.lax.scan(add, totals, (directions, shares), unroll=len(changes) == 1)
 
