@@ -15,12 +15,12 @@ from randjax.core import transitions
 from randjax.core.black_box import BlackBox
 from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key
 from randjax.core.fields import check_fields, is_traced
+from randjax.core.keys import read_key
 from randjax.core.layout import Layout
 from randjax.core.objective import Objective
 from randjax.core.state import Batch, Info, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
 from randjax.core.traits import Traits
-from randjax.core.trees import read_key
 
 
 class Algorithm(eqx.Module):

@@ -152,7 +152,7 @@ class Caller:
             ): row
             for row, point in enumerate(points)
         }
-        first_error = None
+        first_error: Exception | None = None
         try:
             # After a failure the rows already under way are still collected, so none is lost.
             for future in concurrent.futures.as_completed(rows):

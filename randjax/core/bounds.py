@@ -29,7 +29,7 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Float[Array, " d"], Float[
 
 
 def _length(value: Any) -> int | None:
-    is_sequence = isinstance(value, list | tuple) or getattr(value, "shape", ())
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return len(value) if is_sequence else None
 
 

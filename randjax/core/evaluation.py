@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax import sampling
 from randjax.core.black_box import BlackBox, Caller
+from randjax.core.keys import neighbour
 from randjax.core.objective import Objective
 from randjax.core.state import Batch, State
 
@@ -18,7 +18,7 @@ _NOISE_STREAM = 0xFFFF_FFFF
 
 def noise_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """The key for the objective's noise, independent of what a method draws from `key`."""
-    return sampling.fold_in(key, _NOISE_STREAM)
+    return jax.random.fold_in(key, _NOISE_STREAM)
 
 
 def evaluate(
@@ -29,7 +29,7 @@ def evaluate(
     points = layout.flatten_rows(batch.x)
 
     def at(point: Float[Array, " d"], group: Int[Array, ""], index: Int[Array, ""]) -> Array:
-        row_key = sampling.fold_in(key, group) if objective.takes_key else key
+        row_key = neighbour(key, lane=group)
         return objective(layout.unflatten(point), row_key, index).astype(layout.dtype)
 
     groups = jnp.arange(len(points)) if batch.groups is None else batch.groups

@@ -14,7 +14,7 @@ from randjax.core.names import unknown_name
 
 Number: TypeAlias = float | jax.Array
 
-_RELATIONS = {
+_RELATIONS: dict[str, Any] = {
     "above": operator.gt,
     "at least": operator.ge,
     "below": operator.lt,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from randjax.core.layout import Layout
 from randjax.core.state import Batch, Info, State
@@ -21,7 +21,7 @@ _MAX_IDLE_STEPS = 10_000
 
 @jit_when_eager
 def begin(
-    algorithm: "Algorithm", key: PRNGKeyArray, task: Task, layout: Layout, limit: Int[Array, ""]
+    algorithm: "Algorithm", key: PRNGKeyArray, task: Task, layout: Layout, limit: Int[ArrayLike, ""]
 ) -> State:
     """The state before the first evaluation."""
     task, layout = jax.tree.map(jnp.asarray, (task, layout))
@@ -160,10 +160,11 @@ def _strongly_typed(leaf: Any, task: Task) -> Array:
 def _like(old: Any, new: Any, algorithm: "Algorithm") -> Any:
     """Check that `update` kept the state's form, and give each leaf its old width."""
     name = type(algorithm).__name__
-    if jax.tree.structure(old) != jax.tree.structure(new):
+    structures: list[Any] = [jax.tree.structure(old), jax.tree.structure(new)]
+    if structures[0] != structures[1]:
         raise TypeError(
             f"{name}.update must return a state with the structure that start gave it: "
-            f"{jax.tree.structure(old)} became {jax.tree.structure(new)}."
+            f"{structures[0]} became {structures[1]}."
         )
 
     def conform(path: Any, before: Array, after: Any) -> Array:

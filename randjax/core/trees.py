@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
 from randjax.core.fields import is_traced
 
@@ -36,20 +36,6 @@ def cast_floats(tree: T, dtype: np.dtype[Any]) -> T:
         return jnp.asarray(leaf, dtype) if is_float else leaf
 
     return jax.tree.map(cast, tree)
-
-
-def read_key(key: Any) -> PRNGKeyArray:
-    """Return one typed key, given either style of JAX key."""
-    if eqx.is_array(key):
-        if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-            return jax.random.wrap_key_data(key)
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-    got = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
-    raise TypeError(
-        f"key must be one JAX key, such as jax.random.key(0); got {got}. For many keys, use "
-        "jax.vmap."
-    )
 
 
 def jit_when_eager(fn: Callable[P, T]) -> Callable[P, T]:

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from randjax.core.files import TEMPORARY_SUFFIX, atomic_write
+from randjax.core.keys import is_key
 from randjax.drivers.plan import Plan
 
 FORMAT = "randjax-checkpoint"
@@ -129,7 +130,7 @@ def _fingerprint(value: Any) -> str:
         return (
             value if isinstance(value, str) else "None" if value is None else type(value).__name__
         )
-    if eqx.is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     if array.size <= _LONGEST_SPELT_OUT or array.dtype.hasobject:

@@ -16,7 +16,7 @@ class Tally(NamedTuple):
     """Fresh measurements of one point: how many were finite, their mean and squared deviation."""
 
     x: Float[Array, " d"]
-    count: Int[Array, ""]
+    finite: Int[Array, ""]
     mean: Float[Array, ""]
     squares: Float[Array, ""]
 
@@ -34,12 +34,12 @@ def conclude(
     state: State,
     estimate: Float[Array, ""],
     tally: Tally,
-    measured: Int[Array, ""],
+    measured: Any,
     checkpoints: Any,
     deterministic: bool,
 ) -> Result:
     """Assemble the result, in the user's sign, after `measured` confirming evaluations."""
-    count = tally.count.astype(estimate.dtype)
+    count = tally.finite.astype(estimate.dtype)
     x = tally.x
     value = jnp.where(measured > 0, tally.mean, estimate)
     error = jnp.where(count > 1, jnp.sqrt(tally.squares / (count * (count - 1))), jnp.nan)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from randjax.core.black_box import Caller
 from randjax.core.evaluation import host_rows
+from randjax.core.keys import is_key
 from randjax.core.result import Result
 from randjax.drivers.conclusion import Tally, candidate, conclude
 from randjax.drivers.plan import Plan
@@ -118,6 +119,6 @@ class HostRun:
 
 def _to_host(leaf: Any) -> Any:
     """NumPy keeps float64 results whole after 64-bit mode is left."""
-    if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if not isinstance(leaf, jax.Array) or is_key(leaf):
         return leaf
     return np.array(leaf)[()]

@@ -132,7 +132,7 @@ def _under_transformation(*arguments: Any) -> bool:
 def _run_black_box(
     plan: Plan, box: BlackBox, args: tuple[Any, ...], folder: Any, report: Any
 ) -> Result:
-    call = box, args, plan.layout, host_seed(plan.noise_key)
+    call = box, args, plan.layout, host_seed(plan.noise_key(0))
     if folder is None:
         return HostRun(plan, Caller(*call), report).run()
     with contextlib.closing(Journal(folder / "evaluations.bin", plan.task.dim)) as journal:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, UInt32
 
+from randjax.core.keys import is_key
+
 
 def pack(tree: PyTree) -> UInt32[Array, " words"]:
     """Join the leaves, bit for bit."""
@@ -25,22 +27,18 @@ def unpack(words: UInt32[Array, " words"], like: PyTree) -> PyTree:
         stop = start + math.prod(spec.shape) * max(spec.dtype.itemsize // 4, 1)
         leaves.append(_from_words(words[start:stop], spec))
         start = stop
-    return treedef.unflatten(leaves)
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.tree.unflatten(treedef, leaves)
 
 
 def _to_words(leaf: Any) -> UInt32[Array, " words"]:
-    array = (jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)).ravel()
+    array = (jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)).ravel()
     if array.dtype.itemsize < 4:
         return array.view(f"uint{8 * array.dtype.itemsize}").astype(jnp.uint32)
     return array.view(jnp.uint32)
 
 
 def _from_words(words: UInt32[Array, " words"], spec: Any) -> Array:
-    if _is_key(spec):
+    if is_key(spec):
         data = words.reshape(*spec.shape, spec.dtype.itemsize // 4)
         return jax.random.wrap_key_data(data, dtype=spec.dtype)
     if spec.dtype.itemsize < 4:

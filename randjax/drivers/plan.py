@@ -3,26 +3,32 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from randjax import registry, sampling
+from randjax import registry
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import is_traced, whole_number
+from randjax.core.keys import neighbour, read_key
 from randjax.core.layout import Layout
 from randjax.core.state import State
 from randjax.core.task import Task, read_budget, read_task
-from randjax.core.trees import floats_as_leaves, read_key
+from randjax.core.trees import floats_as_leaves
 
-_START, _SEARCH, _NOISE, _CONFIRM = range(4)
+# The streams of a run. Noise comes last, because a batch's groups take the lanes after it.
+_START, _SEARCH, _CONFIRM, _NOISE = range(4)
+# Far above any index of a `split`, so that a run shares no key with the user's own code.
+_RUN = 0xFFFF_FFFE
 
 
 class Plan(eqx.Module):
     """A run of `minimize`, less its objective. Values are in the minimised sign.
 
     Attributes:
+        key: The root of the run's streams, derived from the user's key.
         budget: All the evaluations. `task.budget` is the search's share, the rest confirm.
         marks: The counts at which to keep history.
         valid: Whether the traced arguments were valid; known ones were checked already.
@@ -44,20 +50,17 @@ class Plan(eqx.Module):
     def confirm(self) -> Int[Array, ""]:
         return self.budget - self.task.budget
 
-    @property
-    def search_key(self) -> PRNGKeyArray:
-        return sampling.fold_in(self.key, _SEARCH)
+    def search_key(self, step: Int[Array, ""]) -> PRNGKeyArray:
+        return neighbour(self.key, lane=_SEARCH, step=step)
 
-    @property
-    def noise_key(self) -> PRNGKeyArray:
-        return sampling.fold_in(self.key, _NOISE)
+    def noise_key(self, step: Int[Array, ""] | int) -> PRNGKeyArray:
+        return neighbour(self.key, lane=_NOISE, step=step)
 
-    @property
-    def confirm_key(self) -> PRNGKeyArray:
-        return sampling.fold_in(self.key, _CONFIRM)
+    def confirm_key(self, step: Int[Array, ""]) -> PRNGKeyArray:
+        return neighbour(self.key, lane=_CONFIRM, step=step)
 
     def begin(self) -> State:
-        key = sampling.fold_in(self.key, _START)
+        key = neighbour(self.key, lane=_START)
         return transitions.begin(self.algorithm, key, self.task, self.layout, self.task.budget)
 
     def reached(self, state: State) -> Bool[Array, ""] | bool:
@@ -106,7 +109,7 @@ def make_plan(
         algorithm=floats_as_leaves(algorithm),
         task=task.replace(budget=counts[1]),
         layout=layout,
-        key=read_key(key),
+        key=jax.random.fold_in(read_key(key), _RUN),
         budget=counts[0],
         target=_read_target(target, sign, task.dtype),
         marks=log_spaced(budget, history) if history else None,

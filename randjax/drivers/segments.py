@@ -40,7 +40,7 @@ def run(
     snapshot = None if folder is None else folder / "state.npz"
     if snapshot is not None and snapshot.exists():
         like = {"state": state, "history": checkpoints, "position": np.int32(position)}
-        saved = load_state(snapshot, like=like)
+        saved: Any = load_state(snapshot, like=like)
         state, checkpoints, position = saved["state"], saved["history"], int(saved["position"])
 
     stride = 1

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from randjax.core.files import atomic_write
+from randjax.core.keys import is_key
 
 T = TypeVar("T")
 
@@ -58,16 +59,12 @@ def load_state(path: str | os.PathLike[str], like: T) -> T:
                 f"{path} holds {name} as {dtype}{list(shape)}, but `like` has "
                 f"{leaf.dtype}{list(leaf.shape)}. Use the same method, x0 and precision."
             )
-        if _is_key(leaf):
-            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+        if is_key(leaf):
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
         array = array.view(leaf.dtype)
         return jnp.asarray(array) if isinstance(leaf, jax.Array) else array
 
     return jax.tree.map_with_path(restore, like)
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _named_arrays(tree: Any) -> dict[str, Any]:
@@ -76,7 +73,7 @@ def _named_arrays(tree: Any) -> dict[str, Any]:
 
 
 def _to_numpy(leaf: Any) -> np.ndarray:
-    array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     # The archive knows no bfloat16 and the like, so those go in as their bits.
     return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from randjax import sampling
 from randjax.core import transitions
 from randjax.core.state import Batch, State
 from randjax.drivers.packing import pack, unpack
@@ -97,7 +96,7 @@ def _compile(
 
     def with_next_batch(arrays: Plan, state: State) -> tuple[Any, ...]:
         plan = eqx.combine(arrays, rest)
-        key = sampling.fold_in(plan.search_key, state.steps)
+        key = plan.search_key(state.steps)
         batch = transitions.propose(plan.algorithm, key, state, True)
         points = plan.layout.flatten_rows(batch.x)
         groups = None if batch.groups is None else batch.groups.astype(jnp.int32)

@@ -1,0 +1,67 @@
+"""Checking keys, and cheap arithmetic on them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
+
+_THREEFRY = "threefry2x32"
+# Odd, so multiplying by them permutes the words. They are the leading bits of √5 − 1 and √3 − 1.
+_LANE_STRIDE = np.uint32(0x3C6EF373)
+_STEP_STRIDE = np.uint32(0xBB67AE85)
+
+
+def is_key(value: Any) -> bool:
+    """Whether `value` is an array of typed keys."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def read_key(key: Any) -> PRNGKeyArray:
+    """Return one typed key, given either style of JAX key."""
+    if eqx.is_array(key):
+        if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
+            return jax.random.wrap_key_data(key)
+        if is_key(key) and key.shape == ():
+            return key
+    got = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
+    raise TypeError(
+        f"key must be one JAX key, such as jax.random.key(0); got {got}. For many keys, use "
+        "jax.vmap."
+    )
+
+
+def threefry_words(key: PRNGKeyArray) -> UInt32[Array, " 2"] | None:
+    """The words of one Threefry key, or `None` for anything else, which `jax.random` handles."""
+    if is_key(key) and key.shape == () and jax.random.key_impl(key) == _THREEFRY:
+        return jax.random.key_data(key)
+    is_old_style = key.dtype == jnp.uint32 and key.shape == (2,)
+    return jnp.asarray(key) if is_old_style else None
+
+
+def neighbour(
+    key: PRNGKeyArray, *, lane: Int[ArrayLike, ""] = 0, step: Int[ArrayLike, ""] = 0
+) -> PRNGKeyArray:
+    """A distinct key for each lane and step, at the cost of an addition.
+
+    Threefry gives independent streams for keys that differ in any way, as `key(0)` and `key(1)`
+    do. `key` must come from `fold_in` or `split`, so that two runs' neighbours do not overlap.
+    """
+    words = threefry_words(key)
+    if words is None:
+        return jax.random.fold_in(jax.random.fold_in(key, lane), step)
+    lane, step = as_word(lane), as_word(step)
+    shift = jnp.multiply(lane, _LANE_STRIDE) + jnp.multiply(step, _STEP_STRIDE)
+    return key_like(key, words + jnp.stack([shift, step]))
+
+
+def key_like(key: PRNGKeyArray, words: UInt32[Array, "*n 2"]) -> PRNGKeyArray:
+    """Keys with these words, in the style of `key`."""
+    return words if key.dtype == jnp.uint32 else jax.random.wrap_key_data(words, impl=_THREEFRY)
+
+
+def as_word(number: Int[ArrayLike, ""]) -> UInt32[ArrayLike, ""]:
+    """A count as a 32-bit word."""
+    return np.uint32(number) if isinstance(number, int) else jnp.asarray(number).astype(jnp.uint32)

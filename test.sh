@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Installs randjax and its plugins into a virtual environment and runs every test.
+# VENV names the environment (default .venv), PYTHON the interpreter that makes it.
+# Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")"
+venv=${VENV:-.venv}
+
+[ -x "$venv/bin/python" ] || "${PYTHON:-python3}" -m venv "$venv"
+plugins=()
+for project in plugins/*/pyproject.toml; do plugins+=(--editable "$(dirname "$project")[test]"); done
+"$venv/bin/python" -m pip install --quiet --editable ".[test]" "${plugins[@]}"
+"$venv/bin/python" -m pytest --numprocesses auto --dist loadfile "$@"
