@@ -1,0 +1,254 @@
+"""The search distribution of CMA-ES and its update, shared by `CMAES` and `Auto`.
+
+Samples are `mean + step_size · scale · A z`, with z standard normal. The update multiplies the
+factor A by `I + Δ/2` where CMA-ES multiplies the covariance by `I + Δ`, so it needs no
+decomposition (Beyer and Sendhoff, 2017). The learning rates are those of Akimoto and Hansen
+(2020), which serve both the full and the diagonal form.
+
+A generation is a whole number of batches, each ranked by itself. A population can therefore grow
+without limit while every shape stays fixed.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from randjax.algorithms.folding import fold, unfold
+from randjax.core.task import Task
+
+MAX_FULL_DIM = 100
+_MAX_PAIRWISE_ROWS = 64
+_DEVIATIONS_ACROSS_BOUNDS = 3
+
+
+class Gaussian(NamedTuple):
+    """The distribution, in the free coordinates of `fold`, and the generation under way.
+
+    Attributes:
+        factor: A, or its diagonal. Its rows have a mean square length of one.
+        step_path, shape_path: Fading sums of the mean's moves, in units of z.
+        batches: The batches in a generation.
+        told: The batches of this generation so far.
+        shift: Their weighted sum of z.
+        shift_variance: Its variance in each coordinate if selection were random.
+    """
+
+    mean: Float[Array, " d"]
+    step_size: Float[Array, ""]
+    factor: Float[Array, "d d"] | Float[Array, " d"]
+    step_path: Float[Array, " d"]
+    shape_path: Float[Array, " d"]
+    batches: Float[Array, ""]
+    told: Float[Array, ""]
+    shift: Float[Array, " d"]
+    shift_variance: Float[Array, ""]
+
+
+class Draws(NamedTuple):
+    """Standard normal rows z, and the directions A z."""
+
+    normals: Float[Array, "b d"]
+    directions: Float[Array, "b d"]
+
+
+def default_population(dim: int) -> int:
+    """Hansen's 4 + ⌊3 ln d⌋."""
+    return 4 + int(3 * math.log(dim))
+
+
+def begin(
+    x: Float[Array, " d"], step_size: ArrayLike, batches: ArrayLike, task: Task, *, diagonal: bool
+) -> Gaussian:
+    """A round distribution about the feasible point `x`."""
+    zero, zeros = jnp.zeros((), task.dtype), jnp.zeros_like(x)
+    return Gaussian(
+        mean=unfold(x, task),
+        step_size=jnp.asarray(step_size, task.dtype),
+        factor=jnp.ones_like(x) if diagonal else jnp.eye(task.dim, dtype=task.dtype),
+        step_path=zeros,
+        shape_path=zeros,
+        batches=jnp.asarray(batches, task.dtype),
+        told=zero,
+        shift=zeros,
+        shift_variance=zero,
+    )
+
+
+def stretch(gaussian: Gaussian, normals: Float[Array, "b d"]) -> Draws:
+    """Give standard normal rows the distribution's shape."""
+    if gaussian.factor.ndim == 1:
+        return Draws(normals, normals * gaussian.factor[None])
+    return Draws(normals, jnp.einsum("bj,ij->bi", normals, gaussian.factor, precision="highest"))
+
+
+def points(gaussian: Gaussian, draws: Draws, task: Task) -> Float[Array, "b d"]:
+    """The feasible points of some draws."""
+    steps = draws.directions * (gaussian.step_size * task.scale)[None]
+    return fold(gaussian.mean[None] + steps, task)
+
+
+def rank(values: Float[Array, " b"]) -> Float[Array, " b"]:
+    """Ranks from 0. Ties go by row, which for independent samples is at random."""
+    if len(values) > _MAX_PAIRWISE_ROWS:
+        return jnp.argsort(jnp.argsort(values)).astype(values.dtype)
+    earlier = np.tri(len(values), k=-1, dtype=bool)
+    other, own = values[None], values[:, None]
+    return jnp.sum(jnp.where(earlier, other <= own, other < own), axis=1, dtype=values.dtype)
+
+
+def ranked(values: Float[Array, " b"], ranks: Float[Array, " b"], place: ArrayLike) -> Array:
+    """The value of rank `place`."""
+    return jnp.sum(jnp.where(ranks == place, values, 0))
+
+
+def is_flat(values: Float[Array, " b"]) -> Bool[Array, ""]:
+    """Whether the values differ by no more than rounding, or none is finite."""
+    lowest = jnp.min(values)
+    return jnp.max(values) <= lowest + 2 * float(jnp.finfo(values.dtype).eps) * abs(lowest)
+
+
+def log_weights(ranks: Float[Array, " b"], count: ArrayLike) -> Float[Array, " b"]:
+    """Positive for the better half of the first `count` ranks, negative for the worse half."""
+    return jnp.where(ranks < count, jnp.log((count + 1) / (2 * ranks + 2)), 0)
+
+
+def learn(
+    gaussian: Gaussian,
+    draws: Draws,
+    weights: Float[Array, " b"],
+    task: Task,
+    *,
+    shape_rate: ArrayLike = 1.0,
+) -> Gaussian:
+    """Learn the shape from one batch; if it ends a generation, move and adapt the step size."""
+    dim, normals = task.dim, draws.normals
+    good, bad = _shares(weights), _shares(-weights)
+    told = gaussian.told + 1
+    ends = told >= gaussian.batches
+    rates = _rates(len(weights), gaussian.batches, dim, diagonal=gaussian.factor.ndim == 1)
+
+    shift = gaussian.shift + jnp.sum(good[:, None] * normals, axis=0)
+    shift_variance = gaussian.shift_variance + jnp.sum(good**2)
+    moves = ends & (shift_variance > 0)
+    unit_shift = shift * jax.lax.rsqrt(jnp.where(moves, shift_variance, 1))
+    step_path = _fade(gaussian.step_path, unit_shift, jnp.where(moves, rates.step_path, 0))
+    length = jnp.sqrt(jnp.sum(step_path**2) / dim) / (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+    # While the step size is far too small, a long path says nothing about the shape.
+    steady = length < 1.4 + 2 / (dim + 1)
+    shape_path = _fade(
+        gaussian.shape_path, jnp.where(steady, unit_shift, 0), jnp.where(moves, rates.shape_path, 0)
+    )
+    growth = jnp.where(moves, jnp.minimum(rates.step_size * (length - 1), 1), 0)
+
+    # Long unsuccessful steps count as if of average length, which keeps the factor regular.
+    lengths = jnp.maximum(jnp.mean(normals**2, axis=1), 1e-6)
+    pulls = shape_rate * rates.rank_mu * (good - rates.active * bad / lengths)
+    path_pull = jnp.where(moves, shape_rate * rates.rank_one, 0)
+    decay = path_pull + shape_rate * rates.rank_mu * jnp.sum(good - rates.active * bad)
+    if gaussian.factor.ndim == 1:
+        change = jnp.sum(pulls[:, None] * normals**2, axis=0) + path_pull * shape_path**2
+        factor = gaussian.factor * jnp.exp((change - decay) / 2)
+    else:
+        change = jnp.einsum(
+            "bi,bj->ij", pulls[:, None] * draws.directions, normals, precision="highest"
+        )
+        change += jnp.outer(path_pull * _apply(gaussian.factor, shape_path), shape_path)
+        factor = (1 - decay / 2) * gaussian.factor + change / 2
+
+    move = _apply(gaussian.factor, shift) * task.scale
+    return Gaussian(
+        mean=gaussian.mean + jnp.where(moves, gaussian.step_size / told, 0) * move,
+        step_size=gaussian.step_size * jnp.exp(growth),
+        factor=factor,
+        step_path=step_path,
+        shape_path=shape_path,
+        batches=gaussian.batches,
+        told=jnp.where(ends, 0, told),
+        shift=jnp.where(ends, 0, shift),
+        shift_variance=jnp.where(ends, 0, shift_variance),
+    )
+
+
+def tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
+    """Keep the distribution within the bounds' width and the floats' range.
+
+    Also says whether it has collapsed: no coordinate can change any more.
+    """
+    factor, limits = gaussian.factor, jnp.finfo(task.dtype)
+    rows = abs(factor) if factor.ndim == 1 else jnp.sqrt(jnp.sum(factor**2, axis=1))
+    widest = jnp.full_like(rows, float(limits.max) ** 0.25)
+    free = task.lower < task.upper
+    if task.bounds is not None:
+        width = (task.upper - task.lower) / (_DEVIATIONS_ACROSS_BOUNDS * task.scale)
+        widest = jnp.where(free, jnp.minimum(width, widest), widest)
+    kept = jnp.minimum(rows, widest / gaussian.step_size)
+    size = jnp.sqrt(jnp.mean(kept**2))
+    rescale = kept / (jnp.maximum(rows, float(limits.tiny)) * size)
+    finest = float(limits.eps) * (abs(gaussian.mean) / task.scale + float(limits.eps) ** 0.5)
+    collapsed = ~jnp.any(free & (gaussian.step_size * kept > finest))
+    return gaussian._replace(
+        factor=factor * (rescale if factor.ndim == 1 else rescale[:, None]),
+        step_size=jnp.maximum(gaussian.step_size * size, float(limits.eps) ** 2),
+    ), collapsed
+
+
+def scatter(normals: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
+    """A uniform point of the task's box, made from standard normal draws."""
+    lower, upper = task.box
+    share = (1 + jax.lax.erf(normals * 0.5**0.5)) / 2
+    return (1 - share) * lower + share * upper
+
+
+def blind_zoom(misses: Int[Array, ""], task: Task) -> Float[Array, ""]:
+    """The factors that take a step size through 2, 1/2, 4, 1/4, ... times its first value.
+
+    While all values are equal or none is finite, it is unknown which way the step size is wrong.
+    """
+    return jnp.exp2(jnp.where(misses % 2 == 1, misses, -misses).astype(task.dtype))
+
+
+class _Rates(NamedTuple):
+    step_path: Array
+    step_size: Array
+    shape_path: Array
+    rank_one: Array
+    rank_mu: Array  # for one batch
+    active: Array
+
+
+def _rates(size: int, batches: Float[Array, ""], dim: int, *, diagonal: bool) -> _Rates:
+    weights = np.log((size + 1) / 2 / np.arange(1, size // 2 + 1))
+    parents = float(weights.sum() ** 2 / np.sum(weights**2)) * batches
+    population = size * batches
+    entries_per_row = 1 if diagonal else (dim + 1) / 2
+    rank_one = 1 / (2 * (entries_per_row + 1) * (dim + 1) ** 0.75 + parents / 2)
+    gain = parents + 1 / parents - 2 + population / (2 * population + 10)
+    rank_mu = jnp.minimum(gain * rank_one, 1 - rank_one)
+    step_path = (parents + 2) / (dim + parents + 5)
+    damping = 1 + step_path + 2 * jnp.maximum(jnp.sqrt(abs(parents - 1) / (dim + 1)) - 1, 0)
+    active = jnp.minimum(1 + rank_one / rank_mu, 1 + 2 * parents / (parents + 2))
+    return _Rates(
+        step_path=step_path,
+        step_size=step_path / damping,
+        shape_path=jnp.sqrt(parents * rank_one) / 2,
+        rank_one=rank_one,
+        rank_mu=rank_mu / batches,
+        active=active if diagonal else jnp.minimum(active, batches / (dim * rank_mu)),
+    )
+
+
+def _shares(weights: Float[Array, " b"]) -> Float[Array, " b"]:
+    positive = jnp.maximum(weights, 0)
+    return positive / jnp.maximum(jnp.sum(positive), 1e-6)
+
+
+def _fade(path: Float[Array, " d"], step: Float[Array, " d"], rate: Array) -> Float[Array, " d"]:
+    return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * step
+
+
+def _apply(factor: Array, normal: Float[Array, " d"]) -> Float[Array, " d"]:
+    return factor * normal if factor.ndim == 1 else jnp.sum(factor * normal[None], axis=1)
