@@ -1,0 +1,222 @@
+"""Checks that a method finds the bottom of a bowl, however awkwardly the bowl is posed."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from randjax.core.algorithm import Algorithm
+from randjax.drivers.minimize import minimize
+from randjax.testing.scenario import NOISY, PLAIN, Bowl, Scenario, observe
+from randjax.testing.subject import Outcome, Subject
+from randjax.testing.verdicts import check, named_leaves, require
+
+_SEEDS = range(5)
+# The share of the starting regret that the median run may leave. Uniform sampling leaves 1e-2
+# of it in three dimensions, so it cannot pass for a local method.
+_LOCAL_PLAIN = 1e-3
+_LOCAL_AWKWARD = 1e-2
+_SAMPLING = 0.15
+# A search that trusts single values stalls at about half the noise's standard deviation.
+_BELOW_NOISE = 0.15
+_LONGER = 10
+_INF = np.inf
+
+
+def _require_sound(subject: Subject, scenario: Scenario, outcome: Outcome) -> None:
+    where = f"On a quadratic bowl {scenario.story},"
+    state = outcome.run.state
+    require(not outcome.run.strayed, f"{where} it proposed a point outside the bounds.")
+    x = np.asarray(outcome.x)
+    lower, upper = np.asarray(state.task.bounds)
+    feasible = np.all(np.isfinite(x) & (lower <= x) & (x <= upper))
+    require(feasible, f"{where} it recommends {x}, which is not a finite point within the bounds.")
+    for name, leaf in named_leaves(state.method).items():
+        if leaf.dtype.kind == "f" and np.isnan(leaf).any():
+            # NaN may mark a slot that was never filled.
+            fresh = named_leaves(subject.begin(scenario, dim=len(x)).state.method)[name]
+            require(np.all(np.isnan(fresh) | ~np.isnan(leaf)), f"{where} state{name} became NaN.")
+
+
+def _require_progress(
+    subject: Subject, scenario: Scenario, answers: Iterable[Any], local: float = _LOCAL_AWKWARD
+) -> None:
+    allowed = local if subject.algorithm.traits.local else _SAMPLING
+    left = np.median([scenario.remaining(x) for x in answers])
+    require(
+        left <= allowed,
+        f"On a quadratic bowl {scenario.story}, the median run left {left:.2g} of its starting "
+        f"regret; at most {allowed:g} may remain.",
+    )
+
+
+def _answers(subject: Subject, scenario: Scenario, **settings: Any) -> list[Any]:
+    outcomes = [subject.solve(scenario, seed=seed, **settings) for seed in _SEEDS]
+    for outcome in outcomes:
+        _require_sound(subject, scenario, outcome)
+    return [outcome.x for outcome in outcomes]
+
+
+def _require_solved(subject: Subject, *scenarios: Scenario) -> None:
+    for scenario in scenarios:
+        _require_progress(subject, scenario, _answers(subject, scenario))
+
+
+@check(
+    "Lower values are better, and `estimate` must return the method's answer. Fit default steps "
+    "to `task.scale` and `task.budget`. A method that only samples should declare "
+    "`Traits(local=False)`; a slow one can be checked with a larger `budget=`."
+)
+def progress(subject: Subject) -> None:
+    _require_progress(subject, PLAIN, _answers(subject, PLAIN), _LOCAL_PLAIN)
+
+
+@check(
+    "The core clips proposals, so learn from `batch.x`, and keep the iterate inside with "
+    "`task.clip`. Bounds may be infinite or equal: measure steps in `task.scale`, and take a "
+    "finite box from `task.box`."
+)
+def bounds(subject: Subject) -> None:
+    _require_solved(
+        subject,
+        Scenario("from a corner of the box", start=(-5.0, 5.0)),
+        Scenario("whose optimum is on a bound", upper=(0.5, 5.0, 5.0)),
+        Scenario("with infinite bounds", lower=(-_INF,), upper=(_INF,)),
+        Scenario("with one-sided bounds", lower=(-4.0, -_INF), upper=(_INF, 4.0)),
+        Scenario(
+            "with equal bounds on a coordinate",
+            start=(-2.9, 0.25),
+            lower=(-5.0, 0.25),
+            upper=(5.0, 0.25),
+        ),
+    )
+
+
+@check(
+    "A non-finite value reaches `update` as `inf`, and `inf - inf` and `0 * inf` are NaN. Compare "
+    "or rank values, or guard arithmetic on them with `jnp.where(jnp.isfinite(values), ...)`."
+)
+def non_finite(subject: Subject) -> None:
+    for bad_value in (np.nan, _INF, -_INF):
+        story = f"that is {bad_value} just beyond its optimum"
+        scenario = Scenario(story, hole=(2.0, _INF), bad_value=bad_value)
+        _require_solved(subject, scenario)
+    _require_solved(subject, Scenario("where one evaluation in 20 gives NaN", dropout=0.05))
+    _answers(subject, Scenario("that is NaN at the start", hole=(-_INF, -2.8)))
+    _answers(subject, Scenario("that is NaN everywhere", dropout=1.0))
+
+
+@check(
+    "Defaults must not assume a size for values or coordinates. Measure steps in `task.scale`, "
+    "and compare or rank values, or divide their differences by a measured spread."
+)
+def scaling(subject: Subject) -> None:
+    _require_solved(
+        subject,
+        Scenario("multiplied by 1e8", gain=1e8),
+        Scenario("multiplied by 1e-8", gain=1e-8),
+        Scenario("shifted by -1000", offset=-1000.0),
+        Scenario("whose coordinates have sizes 1e-4, 1e4 and 1", units=(1e-4, 1e4, 1.0)),
+    )
+
+
+@check(
+    "Put a floor and a ceiling on adapted step sizes, guard divisions by a spread that can reach "
+    "zero, and let schedules level off beyond `task.budget`."
+)
+def long_run(subject: Subject) -> None:
+    # With no budget a method plans for 1,000 evaluations a dimension, and is run far past that.
+    calls = _LONGER * max(subject.budget, 1000 * subject.dim)
+    plain = dataclasses.replace(PLAIN, story=f"over {calls:,} evaluations with no budget given")
+    outcomes = [
+        subject.advance(subject.begin(plain, seed=seed, budget=None), plain, calls=calls)
+        for seed in _SEEDS[:3]
+    ]
+    for outcome in outcomes:
+        _require_sound(subject, plain, outcome)
+    _require_progress(subject, plain, [outcome.x for outcome in outcomes])
+    _answers(subject, Scenario("flattened to a constant", gain=0.0))
+
+
+@check(
+    "Look for a division by `d - 1` or `log(d)`, a `squeeze`, or a population that rounds to "
+    "nothing. If the method needs more dimensions, raise a `ValueError` in `check(dim)`.",
+    applies=lambda subject: not subject.refuses(1),
+)
+def one_dimension(subject: Subject) -> None:
+    line = dataclasses.replace(PLAIN, story="in one dimension")
+    _require_progress(subject, line, _answers(subject, line, dim=1))
+
+
+@check(
+    "Name no float type in a hook: use `task.dtype`. This check runs `minimize` with no bounds, "
+    "so `task.bounds` is `None`; `task.lower`, `task.upper` and `task.box` always exist."
+)
+def float64(subject: Subject) -> None:
+    def objective(x: Any, bowl: Bowl) -> Any:
+        return observe(x[None], bowl, jnp.zeros(1, jnp.int32))[0]
+
+    def solve(method: Algorithm, key: Any, x0: Any, scale: Any, bowl: Bowl) -> Any:
+        settings: dict[str, Any] = {"budget": subject.budget, "scale": scale, "confirm": 0}
+        return minimize(objective, x0, key=key, method=method, args=(bowl,), **settings).x
+
+    # In float32, all these points would round to one, and so would all these values.
+    scenarios = (
+        Scenario("in float64, with 1e9 added to each coordinate", origin=1e9),
+        Scenario("in float64, with 1e10 added to each value", offset=1e10),
+    )
+    with jax.enable_x64(True):
+        program = subject.compile(solve)
+        for scenario in scenarios:
+            given = scenario.arguments(subject.dim, np.float64)
+            inputs = given["x0"], given["scale"], scenario.bowl(subject.dim, np.float64)
+            answers = [program(jax.random.key(seed), *inputs) for seed in _SEEDS]
+            require(answers[0].dtype == jnp.float64, f"A float64 run gave {answers[0].dtype}.")
+            _require_progress(subject, scenario, answers)
+
+
+@check(
+    "Average over evaluations, and return the averaged iterate from `estimate`, not the luckiest "
+    "point. Or declare `Traits(handles_noise=False)`.",
+    applies=lambda subject: subject.algorithm.traits.handles_noise,
+)
+def noise(subject: Subject) -> None:
+    budget = _LONGER * subject.budget
+    regret = np.median([NOISY.regret(x) for x in _answers(subject, NOISY, budget=budget)])
+    # Sampling alone gets no closer than the spacing of its points.
+    allowed = _BELOW_NOISE if subject.algorithm.traits.local else 1.0
+    require(
+        regret <= allowed,
+        f"Its traits say `handles_noise`, but on a quadratic bowl {NOISY.story}, the median regret "
+        f"after {budget:,} evaluations is {regret:.2g}; at most {allowed:g} may remain.",
+    )
+
+
+@check(
+    "Sample or restart across `task.box`, or declare `Traits(global_search=False)`.",
+    applies=lambda subject: subject.algorithm.traits.global_search,
+)
+def global_search(subject: Subject) -> None:
+    scenario = Scenario("with a second, shallower basin at the start", trap=0.2)
+    escaped = sum(scenario.remaining(x) < scenario.trap for x in _answers(subject, scenario))
+    require(
+        escaped > len(_SEEDS) / 2,
+        f"Its traits say `global_search`, but on a quadratic bowl {scenario.story}, only {escaped} "
+        f"of {len(_SEEDS)} runs reached the deeper one.",
+    )
+
+
+CHECKS = (
+    progress,
+    bounds,
+    non_finite,
+    scaling,
+    long_run,
+    one_dimension,
+    float64,
+    noise,
+    global_search,
+)

@@ -1,0 +1,78 @@
+"""What a check is, and the assertions that the checks share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import numpy as np
+
+from randjax.core.keys import is_key
+from randjax.testing.subject import Subject
+
+# Compiling reorders float32 arithmetic, and a difference quotient magnifies that.
+_ROUNDING = 2e-3
+
+
+class Violation(AssertionError):
+    """A check's own finding, as opposed to an exception from the method."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """A named test of a `Subject`, with the usual cure for its failure."""
+
+    test: Callable[[Subject], None]
+    advice: str
+    applies: Callable[[Subject], bool]
+
+    @property
+    def name(self) -> str:
+        return self.test.__name__
+
+
+def check(
+    advice: str, *, applies: Callable[[Subject], bool] = lambda subject: True
+) -> Callable[[Callable[[Subject], None]], Check]:
+    """Make a `Check` of a function."""
+    return lambda test: Check(test, advice, applies)
+
+
+def require(holds: Any, problem: str) -> None:
+    """Fail with `problem` unless `holds`."""
+    if not holds:
+        raise Violation(problem)
+
+
+def named_leaves(tree: Any) -> dict[str, np.ndarray]:
+    """The leaves in NumPy, by their paths."""
+    return {
+        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def difference(first: Any, second: Any, *, exact: bool) -> str | None:
+    """Describe the first leaf in which two trees differ, if any."""
+    ours, theirs = named_leaves(first), named_leaves(second)
+    if ours.keys() != theirs.keys():
+        return f"only one has {min(ours.keys() ^ theirs.keys())}"
+    for name, a in ours.items():
+        b = theirs[name]
+        try:
+            if exact or a.dtype.kind != "f":
+                chex.assert_trees_all_equal(a, b)
+            else:
+                size = np.max(np.abs(a), where=np.isfinite(a), initial=1e-2)
+                chex.assert_trees_all_close(a, b, rtol=0, atol=_ROUNDING * size)
+        except AssertionError:
+            with np.printoptions(threshold=6, precision=6):
+                return f"{name.lstrip('.')} is {a.ravel()} in one and {b.ravel()} in the other"
+    return None
+
+
+def require_same(first: Any, second: Any, problem: str, *, exact: bool = True) -> None:
+    """Fail unless two trees agree, bit for bit or up to rounding."""
+    found = difference(first, second, exact=exact)
+    require(found is None, f"{problem}: {found}.")
