@@ -23,6 +23,9 @@ from randjax.core.task import Task
 MAX_FULL_DIM = 100
 _MAX_PAIRWISE_ROWS = 64
 _DEVIATIONS_ACROSS_BOUNDS = 3
+# A path kept in units of z ages as the factor changes, so ours is shorter than the published one,
+# and the shape learns this much faster to keep CMA-ES's pace.
+_HASTE = 1.25
 
 
 class Gaussian(NamedTuple):
@@ -225,16 +228,16 @@ def _rates(size: int, batches: Float[Array, ""], dim: int, *, diagonal: bool) ->
     parents = float(weights.sum() ** 2 / np.sum(weights**2)) * batches
     population = size * batches
     entries_per_row = 1 if diagonal else (dim + 1) / 2
-    rank_one = 1 / (2 * (entries_per_row + 1) * (dim + 1) ** 0.75 + parents / 2)
+    rank_one = _HASTE / (2 * (entries_per_row + 1) * (dim + 1) ** 0.75 + parents / 2)
     gain = parents + 1 / parents - 2 + population / (2 * population + 10)
-    rank_mu = jnp.minimum(gain * rank_one, 1 - rank_one)
+    rank_mu = jnp.clip(gain * rank_one, 1e-12, jnp.maximum(1 - rank_one, 0.5))
     step_path = (parents + 2) / (dim + parents + 5)
     damping = 1 + step_path + 2 * jnp.maximum(jnp.sqrt(abs(parents - 1) / (dim + 1)) - 1, 0)
     active = jnp.minimum(1 + rank_one / rank_mu, 1 + 2 * parents / (parents + 2))
     return _Rates(
         step_path=step_path,
         step_size=step_path / damping,
-        shape_path=jnp.sqrt(parents * rank_one) / 2,
+        shape_path=jnp.minimum(0.9 * jnp.sqrt(parents * rank_one), 1),
         rank_one=rank_one,
         rank_mu=rank_mu / batches,
         active=active if diagonal else jnp.minimum(active, batches / (dim * rank_mu)),
