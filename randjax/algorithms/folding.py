@@ -1,8 +1,8 @@
-"""A smooth map from all of space onto the bounds, so that a Gaussian search needs no repairs.
+"""A smooth map from all of space onto the bounds, for a search that cannot bear clipping.
 
-It is the identity well inside the bounds, a parabola within a margin of each, and a mirror image
-beyond. An optimum on a bound thereby becomes an ordinary smooth minimum. The idea is that of
-pycma's `BoundTransform`.
+It is the identity except within a margin of a bound. There a parabola levels off, reaching the
+bound one margin beyond it, and farther out the map repeats as its own mirror image. So a minimum on
+a bound becomes an ordinary smooth minimum. Hansen's pycma handles bounds in this way.
 """
 
 import jax.numpy as jnp
@@ -10,37 +10,39 @@ from jaxtyping import Array, Float
 
 from randjax.core.task import Task
 
-_MARGIN_IN_STEPS = 0.15
+_MARGIN_IN_STEPS = 0.25
+_MAX_MARGIN_IN_WIDTHS = 0.05
 
 
-def fold(free: Float[Array, "*batch d"], task: Task) -> Float[Array, "*batch d"]:
-    """The feasible points that free ones stand for."""
+def fold(y: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
+    """The point within the bounds that `y` stands for."""
     if task.bounds is None:
-        return free
-    lower, upper, margin = (jnp.broadcast_to(side, free.shape) for side in _sides(task))
+        return y
+    lower, upper = task.bounds
+    margin = _margin(task)
     low, high = lower - margin, upper + margin
-    # Two reflections reach three widths of the box, and samples are kept narrower than that.
-    free = jnp.where(free < low, 2 * low - free, free)
-    free = jnp.clip(jnp.where(free > high, 2 * high - free, free), low, high)
-    x = jnp.where(free < lower + margin, lower + margin * ((free - low) / (2 * margin)) ** 2, free)
-    x = jnp.where(free > upper - margin, upper - margin * ((high - free) / (2 * margin)) ** 2, x)
-    return jnp.where(lower < upper, x, lower)
+    period = 2 * (high - low)
+    beyond = jnp.fmod(jnp.maximum(jnp.maximum(low - y, y - high), 0), period)
+    beyond = jnp.minimum(beyond, period - beyond)
+    y = jnp.where(y < low, low + beyond, jnp.where(y > high, high - beyond, y))
+    x = jnp.where(y < lower + margin, lower + margin * ((y - low) / (2 * margin)) ** 2, y)
+    x = jnp.where(y > upper - margin, upper - margin * ((high - y) / (2 * margin)) ** 2, x)
+    return jnp.clip(x, lower, upper)
 
 
 def unfold(x: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
-    """The free point nearest to the box that `fold` takes to a feasible `x`."""
+    """The inverse of `fold`, after clipping `x` to the bounds."""
     if task.bounds is None:
         return x
-    lower, upper, margin = _sides(task)
-    free = jnp.where(x < lower + margin, lower + margin * (_root(x - lower, margin) - 1), x)
-    free = jnp.where(x > upper - margin, upper - margin * (_root(upper - x, margin) - 1), free)
-    return jnp.where(lower < upper, free, x)
+    lower, upper = task.bounds
+    margin, x = _margin(task), task.clip(x)
+    y = jnp.where(x < lower + margin, lower + margin * (2 * jnp.sqrt((x - lower) / margin) - 1), x)
+    return jnp.where(
+        x > upper - margin, upper - margin * (2 * jnp.sqrt((upper - x) / margin) - 1), y
+    )
 
 
-def _root(distance: Float[Array, " d"], margin: Float[Array, " d"]) -> Float[Array, " d"]:
-    return 2 * jnp.sqrt(jnp.maximum(distance / margin, 0))
-
-
-def _sides(task: Task) -> tuple[Array, Array, Array]:
-    width = jnp.where(task.lower < task.upper, task.upper - task.lower, jnp.inf)
-    return task.lower, task.upper, jnp.minimum(_MARGIN_IN_STEPS * task.scale, width / 20)
+def _margin(task: Task) -> Float[Array, " d"]:
+    widest = _MAX_MARGIN_IN_WIDTHS * (task.upper - task.lower)
+    # Any positive margin serves a pinned coordinate, which is clipped in the end.
+    return jnp.minimum(_MARGIN_IN_STEPS * task.scale, jnp.where(widest > 0, widest, jnp.inf))

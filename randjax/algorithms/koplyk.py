@@ -1,0 +1,167 @@
+"""The global search of Koplyk, Polenitsa and Ostapova, for simulation models."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from randjax.algorithms.chain import ChainState, chain
+from randjax.algorithms.nelder_mead import NelderMead, check_simplex_dim
+from randjax.algorithms.random_search import RandomSearch
+from randjax.algorithms.replicate import MIN_RUNS, replicate
+from randjax.algorithms.wrapping import as_count
+from randjax.core.algorithm import Algorithm
+from randjax.core.fields import Number, number, option
+from randjax.core.state import Batch
+from randjax.core.task import Task
+from randjax.core.traits import Traits
+from randjax.core.trees import cast_floats
+
+# The random search's part of the budget: by default, and at most for a stated accuracy.
+_DEFAULT_SHARE = 0.25
+_LARGEST_SHARE = 0.75
+
+
+class KoplykState(NamedTuple):
+    """The two stages, and what the random search achieved.
+
+    Attributes:
+        needed: The random points that the stated `accuracy` calls for, if there is one.
+        drawn: The random points measured so far.
+        accuracy: The ε that they bear out: the stated one, or more if they are too few.
+    """
+
+    chain: ChainState
+    needed: Int[Array, ""] | None
+    drawn: Int[Array, ""]
+    accuracy: Float[Array, ""]
+
+
+class Koplyk(Algorithm):
+    """Random search, then a simplex search from the best point, on means of repeated runs.
+
+    It is `chain(replicate(RandomSearch(...)), replicate(NelderMead(...)))`. The random points
+    cover the bounds, with `x0 ± 3 * scale` on each open side.
+
+    Args:
+        accuracy: ε. The random search draws enough points to put one within ε of the optimum with
+            probability `confidence`. If three quarters of the budget cannot pay for them, ε grows
+            to match. By default it spends a quarter of the budget.
+        tolerance: δ. Each value is a mean with an error of at most δ/2, and the simplex stops
+            when its values spread by at most δ. By default the runs are fitted to the budget.
+        confidence: Q, for the random search and for each mean.
+        fence: Keep the simplex within ε of the best random point. By default, if ε is given.
+        edge: The first simplex's edge. By default ε/2.
+        remeasure: As in `NelderMead`.
+        min_runs, max_runs: As in `replicate`.
+
+    Reference:
+        Koplyk, Polenitsa and Ostapova (2009), "Search of the global extremum of a function
+        determined by a simulation model".
+    """
+
+    accuracy: Number | None = number(None, above=0)
+    tolerance: Number | None = number(None, above=0)
+    confidence: Number = number(0.95, above=0, below=1)
+    fence: bool | None = option(None, choices=(False, True))
+    edge: Number | None = number(None, above=0, per_coordinate=True)
+    remeasure: bool = option(True)
+    min_runs: Any = number(MIN_RUNS, at_least=3, integer=True)
+    max_runs: Any = number(None, at_least=1, integer=True)
+
+    traits: ClassVar[Traits] = Traits(global_search=True, needs_box=True, handles_noise=True)
+
+    def check(self, dim: int) -> None:
+        check_simplex_dim(type(self).__name__, dim)
+
+    def start(self, key: PRNGKeyArray, task: Task) -> KoplykState:
+        needed = None
+        if self.accuracy is not None:
+            box = _Box.of(task)
+            share = jnp.exp(jnp.minimum(box.dim * jnp.log(self.accuracy / box.radius), 0))
+            needed = as_count(jnp.ceil(jnp.log1p(-self.confidence) / -jnp.abs(jnp.log1p(-share))))
+        drawn = jnp.int32(0)
+        accuracy = self._accuracy(drawn + 1, task)
+        stages = self._composed(needed, accuracy, task).start(key, task)
+        return KoplykState(stages, needed, drawn, accuracy)
+
+    def propose(self, key: PRNGKeyArray, state: KoplykState, task: Task) -> Array | Batch:
+        return self._composed(state.needed, state.accuracy, task).propose(key, state.chain, task)
+
+    def update(
+        self, state: KoplykState, batch: Batch, values: Float[Array, " b"], task: Task
+    ) -> KoplykState:
+        # This point may be the last random one, and the simplex then starts within this step.
+        searching = state.chain.stage == 0
+        accuracy = jnp.where(searching, self._accuracy(state.drawn + 1, task), state.accuracy)
+        method = self._composed(state.needed, accuracy, task)
+        stages = method.update(state.chain, batch, values, task)
+        drawn = stages.stages[0].method.inner.evaluations
+        return KoplykState(stages, state.needed, drawn, accuracy)
+
+    def estimate(self, state: KoplykState, task: Task) -> tuple[Array, Array]:
+        return self._composed(state.needed, state.accuracy, task).estimate(state.chain, task)
+
+    def converged(self, state: KoplykState, task: Task) -> Bool[Array, ""] | bool:
+        return self._composed(state.needed, state.accuracy, task).converged(state.chain, task)
+
+    def _accuracy(self, points: Int[Array, ""], task: Task) -> Float[Array, ""]:
+        """The distance within which one of so many points falls, with the stated confidence."""
+        box = _Box.of(task)
+        share = -jnp.expm1(jnp.log1p(-self.confidence) / points.astype(task.dtype))
+        radius = box.radius * share ** (1 / box.dim)
+        return radius if self.accuracy is None else jnp.maximum(radius, self.accuracy)
+
+    def _composed(
+        self, needed: Int[Array, ""] | None, accuracy: Float[Array, ""], task: Task
+    ) -> Algorithm:
+        stated = self.accuracy is not None
+        fenced = stated if self.fence is None else self.fence
+        edge = accuracy / 2 if self.edge is None else self.edge
+        if self.edge is None and not (stated or fenced):
+            # No distance was named, so the simplex can take the shape of the box.
+            edge = jnp.minimum(edge * _Box.of(task).shape, task.scale)
+        simplex = NelderMead(
+            edge=edge,
+            tolerance=self.tolerance,
+            remeasure=self.remeasure,
+            fence=accuracy if fenced else None,
+        )
+        stages = (
+            replicate(
+                stage,
+                error=None if self.tolerance is None else self.tolerance / 2,
+                confidence=self.confidence,
+                min_runs=self.min_runs,
+                max_runs=self.max_runs,
+            )
+            for stage in (RandomSearch(points=needed), simplex)
+        )
+        share = _LARGEST_SHARE if stated else _DEFAULT_SHARE
+        return cast_floats(chain(*stages, shares=(share, 1 - share)), task.dtype)
+
+
+class _Box(NamedTuple):
+    """The box's free coordinates.
+
+    Attributes:
+        dim: Their number.
+        radius: The radius of a ball with the box's volume.
+        shape: The sides over their geometric mean.
+    """
+
+    dim: Float[Array, ""]
+    radius: Float[Array, ""]
+    shape: Float[Array, " d"]
+
+    @classmethod
+    def of(cls, task: Task) -> "_Box":
+        lower, upper = task.box
+        free = lower < upper
+        dim = jnp.maximum(jnp.sum(free.astype(task.dtype)), 1)
+        log_sides = jnp.where(free, jnp.log(upper / 2 - lower / 2) + math.log(2), 0)
+        log_side = jnp.sum(log_sides) / dim
+        log_radius = log_side + jax.lax.lgamma(dim / 2 + 1) / dim - math.log(math.pi) / 2
+        return cls(dim, jnp.exp(log_radius), jnp.exp(jnp.where(free, log_sides - log_side, 0)))
