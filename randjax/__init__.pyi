@@ -43,6 +43,8 @@ from .experiments.results import load as load
 from .gradients import grad as grad
 from .gradients import value_and_grad as value_and_grad
 from .problems import Problem as Problem
+from .registry import INTERFACE_VERSION as INTERFACE_VERSION
+from .registry import PluginError as PluginError
 from .registry import available as available
 from .registry import make as make
 from .registry import register as register

@@ -74,8 +74,8 @@ def structure(subject: Subject) -> None:
 )
 def purity(subject: Subject) -> None:
     with jax.disable_jit():
-        starts = [subject.begin(NOISY) for _ in range(2)]
-    require_same(*starts, "Two equal calls of `init` differ")
+        first, second = (subject.begin(NOISY) for _ in range(2))
+    require_same(first, second, "Two equal calls of `init` differ")
     for steps in (0, _COMPARED_STEPS[-2]):
         run = subject.advance(subject.begin(NOISY), NOISY, steps=steps).run
         first, second = (_eager_step(subject, run) for _ in range(2))
