@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from randjax.core.fields import whole_number
+from randjax.core.keys import read_key
 from randjax.core.names import unknown_name
 from randjax.core.objective import as_scalar, takes_keyword
 from randjax.gradients import probes
@@ -81,7 +82,7 @@ def value_and_grad(
         selection = Selection.of(params, mask)
         evaluate = bind(fn, selection, args, kwargs, has_aux=has_aux)
         value, aux, slopes = probes.estimate(
-            plan, evaluate, selection.leaves(), selection.radii(radius, step), check_key(key)
+            plan, evaluate, selection.leaves(), selection.radii(radius, step), read_key(key)
         )
         return (value, aux) if has_aux else value, selection.gradient(slopes)
 
@@ -127,15 +128,6 @@ def make_plan(
     return probes.Plan(
         as_estimator(estimator), directions, difference, common_noise, batch_size, exact_value
     )
-
-
-def check_key(key: Any) -> PRNGKeyArray:
-    """Return `key` if it is one JAX key, of either style."""
-    dtype = getattr(key, "dtype", None)
-    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if (is_typed and key.ndim == 0) or (not is_typed and dtype == jnp.uint32 and key.ndim == 1):
-        return key
-    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}.")
 
 
 def bind(

@@ -121,7 +121,8 @@ class Kernel(Estimator):
         build_kernels(smoothness=self.smoothness, law=self.law)
 
     @property
-    def _is_radial(self) -> bool:
+    def is_radial(self) -> bool:
+        """Whether the form, given or default, is the radial one."""
         return self.smoothness > 3 if self.form is None else self.form == "radial"
 
     def moments(self, dim: int) -> KernelMoments:
@@ -131,7 +132,7 @@ class Kernel(Estimator):
         """
         dim = whole_number("dim", dim, at_least=1)
         settings = self.law, self.smoothness, dim
-        if self._is_radial or dim == 1:
+        if self.is_radial or dim == 1:
             return KernelMoments(*moments.radial_moments(*settings))
         return KernelMoments(
             moments.product_second_moment(*settings), moments.product_bias_moment(*settings)
@@ -139,7 +140,7 @@ class Kernel(Estimator):
 
     def draw_leaves(self, key: PRNGKeyArray, shapes: Shapes, index: Index) -> tuple[Leaves, Leaves]:
         k0, k1 = build_kernels(smoothness=self.smoothness, law=self.law)
-        if self._is_radial:
+        if self.is_radial:
             length_key, direction_key = sampling.split(key)
             u = self.law.sample(length_key, (), working_dtype(*shapes))
             point = _on_sphere(direction_key, shapes)

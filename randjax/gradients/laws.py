@@ -36,6 +36,11 @@ class Law(abc.ABC):
         A discrete law returns its own points and probabilities, whatever `size` is.
         """
 
+    @property
+    def extent(self) -> float:
+        """The largest magnitude of a draw. By default, that of a fine quadrature's nodes."""
+        return float(np.abs(self.quadrature(256)[0]).max())
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _IntervalLaw(Law):
@@ -45,6 +50,10 @@ class _IntervalLaw(Law):
         if not 0 < self.half_width < math.inf:
             raise ValueError(f"half_width must be positive and finite, got {self.half_width!r}.")
         object.__setattr__(self, "half_width", float(self.half_width))
+
+    @property
+    def extent(self) -> float:
+        return self.half_width
 
 
 class Uniform(_IntervalLaw):

@@ -7,14 +7,14 @@ import numpy as np
 from randjax.gradients.kernels import build_kernels
 from randjax.gradients.laws import Law
 
-_NODES = 256
+NODES = 256
 _DRAWS = 8192
 
 
 def radial_moments(law: Law, smoothness: float, dim: int) -> tuple[float, float]:
     """Both moments of the radial form, by quadrature."""
     k0, _ = build_kernels(smoothness=smoothness, law=law)
-    u, mass = law.quadrature(_NODES)
+    u, mass = law.quadrature(NODES)
     scalar_bias = float(mass @ (np.abs(u) ** smoothness * np.abs(k0(u))))
     return dim * float(mass @ k0(u) ** 2), dim ** ((smoothness + 1) / 2) * scalar_bias
 
@@ -31,7 +31,7 @@ def product_second_moment(law: Law, smoothness: float, dim: int) -> float:
 def product_bias_moment(law: Law, smoothness: float, dim: int) -> float:
     """K̄ of the product form, which has no closed form, by seeded importance sampling."""
     k0, k1 = build_kernels(smoothness=smoothness, law=law)
-    u, mass = law.quadrature(_NODES)
+    u, mass = law.quadrature(NODES)
     slope, level = k0(u), np.maximum(np.abs(k1(u)), 1e-30)
     # ‖K‖ = Π|K1|·√Σ(K0/K1)². Tilting the law by about |K1| removes the product's heavy tail.
     tilt = np.sqrt(level**2 + slope**2 / (dim * (mass @ slope**2)))

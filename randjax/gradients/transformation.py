@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from randjax import sampling
 from randjax.core.fields import is_traced
+from randjax.core.keys import read_key
 from randjax.gradients import probes
-from randjax.gradients.differentiate import bind, check_key, make_plan
+from randjax.gradients.differentiate import bind, make_plan
 from randjax.gradients.estimators import Estimator, working_dtype
 from randjax.gradients.parameters import Selection
 
@@ -72,7 +73,8 @@ def estimate_gradients(
     plan = make_plan(
         estimator, radius, directions, difference, common_noise, batch_size, exact_value
     )
-    key_data = jax.random.key_data(check_key(key))
+    key = read_key(key)
+    key_data = jax.random.key_data(key)
     key_kind = jax.random.key_impl(key)
 
     def init(params: PyTree) -> EstimateState:
@@ -101,7 +103,7 @@ def estimate_gradients(
             bind(value_fn, selection, (), _accepted_by(value_fn, extra_args), has_aux=False),
             selection.leaves(),
             selection.radii(radius, state.count),
-            sampling.fold_in(check_key(key), state.count),
+            sampling.fold_in(read_key(key), state.count),
         )
         count = optax.safe_increment(state.count)
         state = EstimateState(count, state.key_data, value.astype(state.value.dtype))

@@ -1,0 +1,61 @@
+"""The state that `spsa`, `kiefer_wolfowitz` and `kernel_sa` share."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from randjax.algorithms.calibration import Calibration
+
+
+class Held(NamedTuple):
+    """With one measurement a batch, the first half of a pair that the calibration needs."""
+
+    value: Float[Array, ""]
+    perturbation: Float[Array, "1 d"]
+    weight: Float[Array, "1 d"]
+
+
+class ApproximationState(eqx.Module):
+    """A run of stochastic approximation.
+
+    Attributes:
+        x: The iterate.
+        value: The anchor's value if the gain is fitted, else the mean of its probes.
+        steps: The batches so far.
+        A: The offset of the gain's schedule.
+        anchor: The last iterate known to be sound.
+        wary: While this count is positive, the anchor is the answer.
+        mean: The average of the iterates, with `average=True`.
+        calibration: The running fit, unless the gain or an optimiser is given.
+        optimizer: The state of the optax optimiser, if there is one.
+    """
+
+    x: Float[Array, " d"]
+    value: Float[Array, ""]
+    steps: Int[Array, ""]
+    A: Float[Array, ""]
+    anchor: Float[Array, " d"]
+    wary: Int[Array, ""]
+    mean: Float[Array, " d"] | None
+    calibration: Calibration | None
+    optimizer: Any
+    _held: Held | None
+    # a and c are each a constant vector times a number, so that a refit rewrites no vector.
+    _units: tuple[Float[Array, " d"], Float[Array, " d"]]
+    _factors: tuple[Float[Array, ""], Float[Array, ""]]
+
+    @property
+    def a(self) -> Float[Array, " d"]:
+        """The a of each coordinate, given or fitted, for which the gain is now a/(n + A)^alpha."""
+        return self._units[0] * self._factors[0][..., None]
+
+    @property
+    def c(self) -> Float[Array, " d"]:
+        """The c of each coordinate, given or fitted, for which the radius is now c/n^gamma."""
+        return self._units[1] * self._factors[1][..., None]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,70 @@
+"""Kiefer and Wolfowitz's stochastic approximation by finite differences."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from randjax.algorithms.calibration import Design
+from randjax.algorithms.stochastic_approximation import Schedule, StochasticApproximation
+from randjax.core.fields import Number, number
+from randjax.core.task import Task
+from randjax.core.traits import Traits
+from randjax.gradients import estimators
+
+# A batch holds 2d² numbers: 200 MB of float32 here.
+_MAX_DIM = 5000
+
+
+class KieferWolfowitz(StochasticApproximation):
+    """Gradient steps from central differences along every axis: 2d evaluations a step.
+
+    With c_n = c/n^gamma, step n moves to x ← P(x − a/(n + A)^alpha · g), where
+
+        g_i = (y(x + c_n·e_i) − y(x − c_n·e_i))/(2c_n).
+
+    Nothing is random, so noise that follows the order of the evaluations biases the answer.
+    Without `a` the gains are fitted as in `SPSA`, and read back in the same way.
+
+    Args:
+        a: The gain: a number, or one for each coordinate. By default it is fitted.
+        c: The radius, likewise. By default it is fitted with `a`, or is `scale / 10`.
+        A: Damps the first steps. By default 0, or a tenth of the steps if `a` is fitted.
+        alpha: The exponent of the gain's decay.
+        gamma: The exponent of the radius's decay.
+        project, average, burn_in, common_noise, optimizer: As for `SPSA`.
+
+    Reference:
+        Kiefer and Wolfowitz (1952), "Stochastic estimation of the maximum of a regression
+        function".
+    """
+
+    a: Number | None = number(None, above=0, per_coordinate=True)
+    c: Number | None = number(None, above=0, per_coordinate=True)
+    A: Number | None = number(None, at_least=0)
+    alpha: Number = number(1.0, at_least=0)
+    gamma: Number = number(0.25, at_least=0)
+
+    @property
+    def traits(self) -> Traits:
+        return dataclasses.replace(super().traits, randomized=False)
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        if dim > _MAX_DIM:
+            raise ValueError(
+                f"kiefer_wolfowitz holds 2d probes of d numbers each, too many above {_MAX_DIM} "
+                f"dimensions; x0 has {dim}. Use method='spsa', which needs two."
+            )
+
+    def _schedule(self, task: Task) -> Schedule:
+        offset = 0.0 if self.A is None and self.a is not None else self.A
+        return Schedule(self.a, self.c, offset, self.alpha, self.gamma)
+
+    def _design(self, dim: int) -> Design:
+        return Design(pairs=dim, moved=1)
+
+    def _draw(self, key: PRNGKeyArray, task: Task) -> tuple[Array, Array]:
+        axes = jnp.arange(task.dim, dtype=jnp.int32)
+        return jax.vmap(lambda axis: estimators.Coordinate().draw(key, task.x0, axis))(axes)
