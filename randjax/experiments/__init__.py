@@ -1,1 +1,1 @@
-"""Grids of runs: execution, storage, statistics and plots."""
+"""Experiments: a grid of runs, its folder, its statistics and its plots."""

@@ -191,7 +191,7 @@ class _Sum(Noise):
         return f"{self.first}+{self.second}"
 
 
-_MODELS: dict[str, type[Noise]] = {
+MODELS: dict[str, type[Noise]] = {
     model.__name__.lower(): model
     for model in (Gaussian, Uniform, Multiplicative, Outliers, Bias, Drift, Alternating)
 }
@@ -218,9 +218,9 @@ def parse_noise(noise: str | Noise | None) -> Noise | None:
 
 def _parse_model(text: str) -> Noise:
     name, _, arguments = (part.strip() for part in text.lower().partition(":"))
-    if name not in _MODELS:
-        raise ValueError(f"noise: {unknown_name('noise model', name, [*_MODELS, 'none'])}")
-    known = [field.name for field in dataclasses.fields(_MODELS[name])]
+    if name not in MODELS:
+        raise ValueError(f"noise: {unknown_name('noise model', name, [*MODELS, 'none'])}")
+    known = [field.name for field in dataclasses.fields(MODELS[name])]
     items = re.split("[,:]", arguments) if arguments else []
     if len(items) > len(known):
         raise ValueError(f"noise {text!r} has too many values: {name} takes {', '.join(known)}.")
@@ -236,4 +236,4 @@ def _parse_model(text: str) -> Noise:
             values[label] = float(value)
         except ValueError:
             raise ValueError(f"noise {text!r}: {label} must be a number, got {value!r}.") from None
-    return _MODELS[name](**values)
+    return MODELS[name](**values)

@@ -1,0 +1,189 @@
+"""The commands and their options."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+import randjax
+from randjax.cli import setup
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+# What bad input, a bad folder or a broken plugin raises.
+_MISTAKES = (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError)
+
+_Target = Annotated[
+    float | None,
+    typer.Option(
+        help="The regret that counts as success; for a problem with no known optimum, "
+        "the value.  [default: a regret of 0.01]"
+    ),
+]
+
+
+def _option(help: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar)
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Compare gradient-free methods on noisy problems."""
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"randjax {randjax.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@app.command()
+def compare(
+    methods: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="METHOD...",
+            help="Names from 'randjax list', with options as in spsa:a=0.1. Several values, as "
+            "in spsa:a=0.1,0.2, make a sweep.",
+        ),
+    ],
+    problems: Annotated[
+        list[str] | None,
+        _option("Names, or file.py:name, between commas.  [default: sphere]", "NAMES"),
+    ] = None,
+    dims: Annotated[
+        str | None,
+        _option("Dimensions, between commas.  [default: the problem's own, or 2]", "LIST"),
+    ] = None,
+    seeds: Annotated[str, _option("Runs of each method on each problem.", "COUNT")] = "32",
+    budget: Annotated[str, _option("Evaluations in each run.", "COUNT")] = "1000",
+    noise: Annotated[str | None, _option("A noise model, such as gaussian:0.1.", "MODEL")] = None,
+    out: Annotated[
+        Path | None, _option("A folder for results. The same command continues it.", "FOLDER")
+    ] = None,
+    target: _Target = None,
+    key: Annotated[
+        int, typer.Option(min=0, max=2**32 - 1, help="The random key.", metavar="N")
+    ] = 0,
+    history: Annotated[int, _option("Log-spaced counts at which runs are scored.", "COUNT")] = 32,
+    repeats: Annotated[
+        int, _option("Evaluations that score a point, if the problem is noisy itself.", "COUNT")
+    ] = 32,
+    memory: Annotated[str, _option("Working memory on each device.", "SIZE")] = "1GB",
+    x64: Annotated[bool, typer.Option("--x64", help="Run in float64.")] = False,
+    scheduler: Annotated[str | None, _option("Run on this Dask cluster.", "ADDRESS")] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")] = False,
+) -> None:
+    """Run methods on problems over many seeds, and show a table."""
+    import jax
+
+    from randjax.cli import display
+
+    setup.check_target(target)
+    counts: dict[str, Any] = {
+        "dims": None if dims is None else [setup.read_count("dims", d) for d in dims.split(",")],
+        "seeds": setup.read_count("seeds", seeds),
+        "budget": setup.read_count("budget", budget),
+    }
+    setup.keep_compiled_programs()
+    with contextlib.ExitStack() as stack:
+        if x64:
+            stack.enter_context(jax.enable_x64(True))
+        results = randjax.compare(
+            methods,
+            [name.strip() for name in ",".join(problems or ["sphere"]).split(",")],
+            **counts,
+            noise=noise,
+            key=jax.random.key(key),
+            out=out,
+            history=history,
+            repeats=repeats,
+            memory=memory,
+            executor=None if scheduler is None else stack.enter_context(setup.connect(scheduler)),
+            progress=not quiet,
+        )
+    display.summary(results, target)
+    if out is not None:
+        typer.echo(f"Saved in {out}, with the plot {out / 'convergence.png'}.")
+    if any(runs.errors for runs in results._scores.cells.values()):
+        raise typer.Exit(1)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="What compare wrote.")],
+    out: Annotated[Path | None, _option("Where to write.  [default: FOLDER]", "FOLDER")] = None,
+    target: _Target = None,
+    baseline: Annotated[
+        str | None, _option("The method that the others are paired with.", "LABEL")
+    ] = None,
+    history: Annotated[
+        bool, typer.Option("--history", help="Export every count of evaluations too.")
+    ] = False,
+) -> None:
+    """Write an HTML page and CSV tables of an experiment."""
+    from randjax.cli import display
+
+    setup.check_target(target)
+    setup.keep_compiled_programs()
+    results = randjax.load(folder)
+    out = (folder if out is None else out).expanduser()
+    page = results.report(out / "report.html", target=target, baseline=baseline)
+    tables = results.to_csv(out, target=target, baseline=baseline, history=history)
+    display.summary(results, target)
+    typer.echo(f"Wrote {page}, and {', '.join(path.name for path in tables)} beside it.")
+
+
+@app.command("list")
+def list_names(
+    kind: Annotated[
+        str | None, typer.Argument(metavar="[KIND]", help="Only methods, problems or noise.")
+    ] = None,
+) -> None:
+    """Show the installed methods, problems and noise models."""
+    from randjax.cli import display
+
+    display.listing(kind)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command. A mistake gives one line, unless RANDJAX_TRACEBACK is set."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *place, **more: _say("warning", message)
+        try:
+            status = app(arguments, prog_name="randjax", standalone_mode=False)
+        except (KeyboardInterrupt, typer.Abort):
+            status = 130
+        except Exception as error:
+            # Typer's usage errors have no public class, but they all format their message.
+            is_usage = hasattr(error, "format_message")
+            if os.environ.get("RANDJAX_TRACEBACK") or not (
+                is_usage or isinstance(error, _MISTAKES)
+            ):
+                raise
+            _say(
+                "error",
+                error.format_message() if hasattr(error, "format_message") else _reason(error),
+            )
+            status = 2 if is_usage else 1
+    sys.exit(status or 0)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"randjax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

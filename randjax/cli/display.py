@@ -1,0 +1,109 @@
+"""Tables for the terminal. Labels are never read as markup."""
+
+import dataclasses
+import inspect
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from randjax import registry
+from randjax.core.names import unknown_name
+
+if TYPE_CHECKING:
+    from randjax.experiments.results import Results
+
+_KINDS = ("methods", "problems", "noise")
+_PIPED_WIDTH = 240
+
+
+def summary(results: "Results", target: float | None) -> None:
+    """The final scores, in a section for each problem and dimension."""
+    from randjax.experiments.export import fixed, number, percent, score
+
+    console = _console()
+    rows = list(results.summary(target=target).itertuples())
+    sections = [list(group) for _, group in itertools.groupby(rows, lambda r: (r.problem, r.dim))]
+    measures = "/".join(dict.fromkeys(row.measure for row in rows))
+    names = ["method", "median", "q25", "q75", "success", "ERT", "exponent"]
+    any_failed = any(row.failed for row in rows)
+    table = _table([*names, *["failed"] * any_failed], left={"method"})
+    for section in sections:
+        table.add_row(f"{section[0].problem}, d={section[0].dim}", style="cyan")
+        best = min(row.median for row in section)
+        for row in section:
+            table.add_row(
+                f"  {row.method}",
+                score(row.median, row.measure),
+                score(row.q25, row.measure),
+                score(row.q75, row.measure),
+                percent(row.success_rate),
+                number(row.ert),
+                fixed(row.exponent),
+                *[str(row.failed)] * any_failed,
+                style="bold" if row.median == best and len(section) > 1 else None,
+            )
+    console.print(table)
+    counts = sorted({row.runs for row in rows})
+    caption = (
+        f"Final {measures} over {' to '.join(f'{n:,}' for n in sorted({counts[0], counts[-1]}))} "
+        f"seeds, after {results.manifest['settings']['budget']:,} evaluations."
+    )
+    for goal in {row.target for row in rows if row.target == row.target}:
+        caption += f"\nSuccess: reached {goal:g}. ERT: expected evaluations to reach it."
+    console.print(caption)
+
+
+def listing(kind: str | None) -> None:
+    """What is installed: everything, or one kind."""
+    if kind is not None and kind not in _KINDS:
+        raise ValueError(unknown_name("kind", kind, _KINDS))
+    for chosen in _KINDS if kind is None else [kind]:
+        if chosen == "noise":
+            _print_rows(["noise", "parameters", "summary"], _noise_models())
+            continue
+        name = chosen.removesuffix("s")
+        rows = [
+            (d.name, d.origin, ", ".join(d.traits), f"BROKEN: {d.error}" if d.error else d.summary)
+            for d in registry.describe(name)
+        ]
+        _print_rows([name, "origin", "traits", "summary"], rows)
+
+
+def _noise_models() -> Iterable[tuple[str, str, str]]:
+    from randjax.problems.noise import MODELS
+
+    for name, model in MODELS.items():
+        defaults = ", ".join(f"{f.name}={f.default:g}" for f in dataclasses.fields(model))
+        yield name, defaults, (inspect.getdoc(model) or "").partition("\n")[0]
+
+
+def _print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    console, table = _console(), _table(header, left=set(header))
+    table.columns[0].no_wrap = True
+    for row in rows:
+        table.add_row(*row)
+    console.print(table)
+    console.print()
+
+
+def _console() -> Console:
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _PIPED_WIDTH
+    # A legacy encoding must not cost the user the table.
+    if hasattr(console.file, "reconfigure"):
+        console.file.reconfigure(errors="replace")
+    return console
+
+
+def _table(header: Sequence[str], left: set[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in header:
+        is_text = name in left
+        justify = "left" if is_text else "right"
+        table.add_column(name, justify=justify, no_wrap=not is_text, overflow="fold")  # type: ignore[arg-type]
+    return table

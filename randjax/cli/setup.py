@@ -1,0 +1,78 @@
+"""What a command needs before it works: numbers, the compilation cache and a cluster."""
+
+import contextlib
+import logging
+import math
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from pathlib import Path
+
+_CONNECT_SECONDS = 10
+_SHORTEST_COMPILE_KEPT = 0.1
+
+
+def read_count(option: str, text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    with contextlib.suppress(ValueError):
+        if (number := float(text)).is_integer():
+            return int(number)
+    raise ValueError(f"--{option} needs a whole number, got {text!r}.")
+
+
+def check_target(target: float | None) -> None:
+    if target is not None and not math.isfinite(target):
+        raise ValueError(f"--target needs a finite number, got {target}.")
+
+
+def keep_compiled_programs() -> None:
+    """Point JAX's persistent cache at the user's cache folder, unless JAX has its own setting."""
+    import jax
+
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] is not None:
+        return
+    if not settings["jax_enable_compilation_cache"]:
+        return
+    try:
+        folder = _cache_home() / "randjax" / "jax"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):  # There is no home, or it cannot be written.
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_COMPILE_KEPT)
+
+
+def _cache_home() -> Path:
+    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(chosen)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[Executor]:
+    """An executor on a Dask cluster."""
+    try:
+        import dask
+        import distributed
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: install randjax with its dask extra.") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    # Dask's own setting holds if the user made one.
+    timeout = dask.config.get("distributed.comm.timeouts.connect")
+    is_set = "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT" in os.environ
+    try:
+        client = distributed.Client(
+            address, timeout=timeout if is_set else _CONNECT_SECONDS, set_as_default=False
+        )
+    except (OSError, ValueError) as error:
+        raise OSError(f"--scheduler: no Dask scheduler answers at {address} ({error}).") from error
+    with client:
+        if not client.nthreads():
+            warnings.warn(f"The cluster at {address} has no worker yet; waiting.", stacklevel=1)
+        yield client.get_executor(pure=False)

@@ -1,0 +1,134 @@
+"""A results folder: claiming it, reading it and adding to it."""
+
+import contextlib
+import json
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from randjax.core.files import TEMPORARY_SUFFIX, atomic_write
+from randjax.experiments import manifest as manifests
+from randjax.experiments.capacity import spell_size
+from randjax.experiments.cell_files import read_cell, write_cell
+from randjax.experiments.manifest import Manifest, cell_entries, marks_of
+from randjax.experiments.runs import ERROR, Cell, Runs
+
+_CELLS = "cells"
+
+
+class Folder:
+    """A folder with its manifest."""
+
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self.path = path
+        self.manifest = manifest
+        self.entries = cell_entries(manifest)
+
+    def read(self, cell: Cell) -> Runs | None:
+        """The cell's stored runs, if it has any."""
+        if cell not in self.entries or not self._file(cell).exists():
+            return None
+        stamp = self.entries[cell]["stamp"]
+        return read_cell(self._file(cell), cell, marks_of(self.manifest), stamp)
+
+    def read_all(self) -> dict[Cell, Runs]:
+        """The runs of every cell that has any."""
+        return {cell: runs for cell in self.entries if (runs := self.read(cell)) is not None}
+
+    def write(self, cell: Cell, runs: Runs) -> None:
+        """Replace a cell's runs."""
+        path, stamp = self._file(cell), self.entries[cell]["stamp"]
+        with _explained(path):
+            path.parent.mkdir(exist_ok=True)
+            write_cell(path, cell, runs, marks_of(self.manifest), stamp)
+
+    def discard(self, cell: Cell) -> None:
+        """Remove a cell's file."""
+        self._file(cell).unlink()
+
+    def write_manifest(self) -> None:
+        """Write the manifest, and clear away what killed writes left."""
+        with writing(self.path / manifests.NAME) as file:
+            file.write(json.dumps(self.manifest, indent=2, ensure_ascii=False).encode())
+        for parent in (self.path, self.path / _CELLS):
+            for leftover in parent.glob(f".{'[0-9a-f]' * 32}{TEMPORARY_SUFFIX}"):
+                leftover.unlink(missing_ok=True)
+
+    def _file(self, cell: Cell) -> Path:
+        return self.path / _CELLS / self.entries[cell]["file"]
+
+
+@contextlib.contextmanager
+def claim(path: Path) -> Iterator[None]:
+    """Hold a new, empty or results folder for one experiment. Any other is refused untouched."""
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"out must be a folder, but {path} is a file.")
+    in_use = any(not item.name.startswith(".") for item in path.glob("*"))
+    if in_use and not (path / manifests.NAME).exists():
+        raise ValueError(f"{path} holds files but no randjax results. Name a new folder.")
+    path.mkdir(parents=True, exist_ok=True)
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(f"Another experiment is writing to {path}.") from None
+        except OSError:
+            pass  # Some network file systems have no locks.
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def reopen(path: Path, new: Manifest) -> tuple[Folder, dict[Cell, Runs]]:
+    """The folder with `new` added to its manifest, and its runs. A refusal changes nothing."""
+    if not (path / manifests.NAME).exists():
+        return Folder(path, new), {}
+    stored = Folder(path, manifests.read_manifest(path))
+    cells = stored.read_all()
+    worked = {cell for cell, runs in cells.items() if (runs.status != ERROR).any()}
+    folder = Folder(path, manifests.extend(stored.manifest, new, worked, path))
+    # A cell in which every run raised holds nothing to keep, and its meaning may have changed.
+    for cell in cells.keys() - worked:
+        if cell in cell_entries(new) or cell not in folder.entries:
+            stored.discard(cell)
+            del cells[cell]
+    return folder, cells
+
+
+def check_disk(path: Path, needed: int) -> None:
+    """Raise unless the disk has room for `needed` bytes more."""
+    existing = next(parent for parent in (path, *path.absolute().parents) if parent.exists())
+    free = shutil.disk_usage(existing).free
+    if needed > free:
+        raise ValueError(
+            f"The results need up to {spell_size(needed)}, and the disk of {path} has "
+            f"{spell_size(free)} free. Lower seeds or history, or name another folder."
+        )
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """`atomic_write`, with errors that name `path` rather than the temporary file."""
+    with _explained(path), atomic_write(path) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write {path}: {error.strerror or error}. What was saved before is "
+            "intact, and the same command continues from it.",
+        ) from error

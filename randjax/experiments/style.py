@@ -1,0 +1,88 @@
+"""How plots look: a steady style for each method, and labels that stay text."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart; markers help in print.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "osD^vPX<>*"
+_DASHES = ("-", "--", "-.", ":")
+_WIDE_FONTS = (
+    "CJK",
+    "WenQuanYi",
+    "Arial Unicode",
+    "Hiragino Sans",
+    "YaHei",
+    "Malgun",
+    "Droid Sans",
+)
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """The look of the experiment's method number `index`."""
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4,
+        "linewidth": 1.5,
+    }
+
+
+def spaced_markers(index: int) -> dict[str, Any]:
+    """A few markers along a curve, staggered between methods."""
+    return {"markevery": (0.03 + 0.045 * (index % 5), 0.22)}
+
+
+def literal(text: str) -> dict[str, Any]:
+    """Text properties under which `text` is drawn as written, whatever its script."""
+    properties: dict[str, Any] = {"parse_math": False, "usetex": False}
+    if not text.isascii():
+        properties["fontfamily"] = [*mpl.rcParams["font.family"], *_fallback_fonts()]
+    return properties
+
+
+@functools.cache
+def _fallback_fonts() -> list[str]:
+    names = sorted(font_manager.get_font_names())
+    return [name for name in names if any(part in name for part in _WIDE_FONTS)][:3]
+
+
+def add_legend(owner: Any, handles: Sequence[Any], **options: Any) -> None:
+    """A legend on axes or a figure. It keeps labels that start with an underscore."""
+    if not handles:
+        return
+    legend = owner.legend(handles, ["x"] * len(handles), frameon=False, fontsize="small", **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **literal(handle.get_label()))
+
+
+def labelled_lines(ax: Axes) -> list[Any]:
+    """The lines that belong in a legend."""
+    return [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+
+
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str, *, grid: bool = True) -> Axes:
+    """Title, labels, grid and legend."""
+    ax.set_title(title, fontsize="medium", **literal(title))
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if grid:
+        ax.grid(color="0.9", linewidth=0.6)
+        ax.set_axisbelow(True)
+        ax.spines[["top", "right"]].set_visible(False)
+    add_legend(ax, labelled_lines(ax))
+    return ax
+
+
+def note(ax: Axes, lines: Sequence[str]) -> None:
+    """Remarks in the lower left corner, such as counts of failed runs."""
+    if lines:
+        text = "\n".join([*lines[:4], "…"] if lines[5:] else lines)
+        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+        look = {"fontsize": "x-small", "color": "#B00020", "bbox": backing, **literal(text)}
+        ax.text(0.02, 0.03, text, transform=ax.transAxes, **look).set_in_layout(False)

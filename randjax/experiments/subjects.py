@@ -1,0 +1,173 @@
+"""Reading the problems of an experiment, in a form that can travel to a worker."""
+
+import contextlib
+import dataclasses
+import functools
+import linecache
+import sys
+import types
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from randjax import registry, sampling
+from randjax.core.black_box import BlackBox
+from randjax.core.layout import Layout
+from randjax.core.names import unknown_name
+from randjax.core.objective import Objective
+from randjax.experiments.describe import describe_code, describe_value, digest
+from randjax.experiments.methods import labelled
+from randjax.problems import Problem
+
+_OneProblem: TypeAlias = str | Problem | BlackBox | Callable[..., Any]
+Problems: TypeAlias = _OneProblem | Iterable[_OneProblem] | Mapping[str, _OneProblem]
+
+_identities: weakref.WeakKeyDictionary[Problem, str] = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """A name in a Python file. The text comes along, so a worker needs no copy of the file."""
+
+    path: Path
+    text: str
+    name: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A problem in an experiment. Copies on a worker are equal, so they share compiled programs.
+
+    Attributes:
+        registered: The name that it is registered under, if any.
+    """
+
+    identity: str
+    origin: Problem | _Source = dataclasses.field(compare=False)
+    registered: str | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def problem(self) -> Problem:
+        return _load(self.origin) if isinstance(self.origin, _Source) else self.origin
+
+
+def read_problems(problems: Problems) -> dict[str, Subject]:
+    """Every problem by its label."""
+    found: dict[str, Subject] = {}
+    for given_label, problem in labelled("problems", problems):
+        subject = _read_problem(problem)
+        label = given_label or subject.registered or subject.problem.name
+        if label in found:
+            raise ValueError(
+                f"Two problems have the label {label!r}. Give them names of their own, or give "
+                "problems as a mapping from labels."
+            )
+        found[label] = subject
+    return found
+
+
+def _read_problem(given: Any) -> Subject:
+    registered = None
+    if isinstance(given, str):
+        path, _, name = given.rpartition(":")
+        if path.endswith(".py"):
+            return _read_file(Path(path), name)
+        if given.endswith(".py"):
+            raise ValueError(f"Name the function in {given} too, as in {given}:loss.")
+        registered, given = given, registry.lookup("problem", given)
+    problem = _as_problem(given)
+    if registered is None and problem.name in registry.available("problem"):
+        with contextlib.suppress(Exception):  # A broken plugin of that name is not this problem.
+            if registry.lookup("problem", problem.name) is problem:
+                registered = problem.name
+    return Subject(_identities.setdefault(problem, uuid.uuid4().hex), problem, registered)
+
+
+def _as_problem(given: Any, name: str | None = None) -> Problem:
+    if isinstance(given, Problem):
+        return given
+    if isinstance(given, BlackBox) or (callable(given) and not isinstance(given, type)):
+        return Problem(given, name=name)
+    raise TypeError(
+        f"A problem must be a name, a Problem, a function or a BlackBox, got {given!r}."
+    )
+
+
+def _read_file(path: Path, name: str) -> Subject:
+    if not path.is_file():
+        raise ValueError(f"problems: there is no file {path}.")
+    source = _Source(path.resolve(), path.read_text("utf-8-sig"), name)
+    _load(source)
+    return Subject(digest(repr(source)), source)
+
+
+@functools.lru_cache(maxsize=64)
+def _load(source: _Source) -> Problem:
+    names = vars(_execute(source.path, source.text))
+    if source.name not in names:
+        usable = [k for k, v in names.items() if isinstance(v, Problem | BlackBox) or callable(v)]
+        raise ValueError(f"{source.path.name}: {unknown_name('function', source.name, usable)}")
+    return _as_problem(names[source.name], source.name)
+
+
+@functools.lru_cache(maxsize=64)
+def _execute(path: Path, text: str) -> types.ModuleType:
+    module = types.ModuleType(f"_randjax_problems_{digest(f'{path}{text}')}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    linecache.cache[str(path)] = len(text), None, text.splitlines(keepends=True), str(path)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # so that it can import its neighbours, as a script can
+    try:
+        exec(compile(text, path, "exec"), vars(module))
+    except Exception as error:
+        raise ValueError(f"{path.name} failed to load: {describe_error(error)}") from error
+    return module
+
+
+def describe_problem(subject: Subject, dim: int) -> dict[str, Any]:
+    """What the manifest records of a problem in one dimension, to notice if it is redefined."""
+    if subject.registered is not None:
+        return {"registered name": subject.registered}
+    problem = subject.problem
+    fixed = {"x0": problem.x0, "bounds": problem.bounds, "scale": problem.scale}
+    fixed |= {"minimum": problem.minimum, "minimizer": problem.minimizer}
+    description = {name: describe_value(jax.tree.leaves(value)) for name, value in fixed.items()}
+    if problem.black_box:
+        # A black box may be costly, or count its calls, so its code stands in for its values.
+        code = problem.fn.fn if isinstance(problem.fn, BlackBox) else problem
+        return {"registered name": None, "function": describe_code(code), **description}
+    try:
+        values = jax.jit(functools.partial(_sample_values, problem, dim))(jax.random.key(0))
+    except Exception:  # The cell will fail, and report why.
+        values = None
+    return {"registered name": None, **description, "sample values": describe_value(values)}
+
+
+def _sample_values(problem: Problem, dim: int, key: PRNGKeyArray) -> Float[Array, " 3"]:
+    instance = problem.instance(key, dim)
+    layout, start = Layout.of(instance.x0)
+    points = start + sampling.normal(key, (3, dim), start.dtype) * np.array([[0], [0.1], [1]], "f4")
+    objective = Objective(instance.objective())
+    return jax.lax.map(lambda x: objective(layout.unflatten(x), key, jnp.int32(1)), points)
+
+
+def describe_error(error: BaseException) -> str:
+    """One line for an exception, with the last place in the user's own code."""
+    message = " ".join(str(error).partition("\n")[0].split())
+    place, step = "", error.__traceback__
+    while step is not None:
+        package = step.tb_frame.f_globals.get("__name__", "").partition(".")[0]
+        filename = step.tb_frame.f_code.co_filename
+        is_library = package in {"randjax", *sys.stdlib_module_names} or "-packages" in filename
+        if not is_library:
+            place = f" ({Path(filename).name}, line {step.tb_lineno})"
+        step = step.tb_next
+    return f"{type(error).__name__}{': ' if message else ''}{message}{place}"

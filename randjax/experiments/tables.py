@@ -1,0 +1,188 @@
+"""The pandas tables of an experiment."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from randjax.core.names import unknown_name
+from randjax.experiments import statistics
+from randjax.experiments.runs import MEASURES, STATUSES, Cell
+from randjax.experiments.scores import Scores, Target, check_confidence, choose
+from randjax.experiments.statistics import UNKNOWN, Estimate
+
+_AVERAGES = ("median", "mean")
+_PAIRED_COLUMNS = [
+    *("problem", "dim", "method", "baseline", "measure", "runs", "wins", "ties", "losses"),
+    *(f"{name}{end}" for name in ("difference", "ratio") for end in ("", "_low", "_high")),
+    "p_value",
+]
+
+
+def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
+    """A row for each run and each count of evaluations in `columns`."""
+    marks, cells, all_runs = scores.marks[columns], list(scores.cells), scores.cells.values()
+    sizes = [len(runs) * len(marks) for runs in all_runs]
+
+    def labels(field: str, known: list[str]) -> Any:
+        codes = np.array([known.index(getattr(cell, field)) for cell in cells], np.int32)
+        return pd.Categorical.from_codes(np.repeat(codes, sizes), known)
+
+    def per_run(field: str) -> Any:
+        return np.repeat(np.concatenate([getattr(runs, field) for runs in all_runs]), len(marks))
+
+    return pd.DataFrame(
+        {
+            "method": labels("method", scores.methods),
+            "problem": labels("problem", scores.problems),
+            "dim": np.repeat([cell.dim for cell in cells], sizes),
+            "seed": per_run("seed"),
+            "evaluations": np.tile(marks, sum(map(len, all_runs))),
+            **{
+                name: np.concatenate([getattr(runs, name)[:, columns].ravel() for runs in all_runs])
+                for name in MEASURES
+            },
+            "spent": per_run("spent"),
+            "status": pd.Categorical.from_codes(per_run("status"), STATUSES),
+        },
+        copy=False,
+    )
+
+
+def final(scores: Scores) -> pd.DataFrame:
+    """A row for each run, at its end."""
+    table = tidy(scores, slice(-1, None))
+    table["failed"] = np.concatenate([runs.failed for runs in scores.cells.values()])
+    errors = [
+        pd.Series(runs.seed).map(runs.errors).astype(object) for runs in scores.cells.values()
+    ]
+    table["error"] = np.concatenate(errors)
+    return table
+
+
+def failures(scores: Scores) -> pd.DataFrame:
+    """A row for each cell and reason of failure."""
+    rows = []
+    for cell, runs in scores.cells.items():
+        by_reason: dict[str, list[int]] = {}
+        failed = runs.take(runs.failed)
+        for seed, code in zip(failed.seed.tolist(), failed.status, strict=True):
+            # A run that ended normally has failed if its answer cannot be scored.
+            status = STATUSES[code] if code > STATUSES.index("target reached") else None
+            reason = runs.errors.get(seed) or status or "no finite score at the answer"
+            by_reason.setdefault(reason, []).append(seed)
+        rows += [(*cell, len(seeds), seeds[0], reason) for reason, seeds in by_reason.items()]
+    return pd.DataFrame(rows, columns=[*Cell._fields, "failed", "first_seed", "reason"])
+
+
+def summary(scores: Scores, target: Target, measure: str | None, confidence: float) -> pd.DataFrame:
+    """A row for each cell."""
+    check_confidence(confidence)
+    rows = []
+    for cell, runs in scores.cells.items():
+        name = scores.measure(cell.problem, measure)
+        goal = scores.target(cell.problem, target, name)
+        median = success = cost = UNKNOWN
+        quartiles: Any = (np.nan, np.nan)
+        if scores.defined(cell, name):
+            last = scores.ranked(cell, name, -1)
+            median = statistics.median_interval(last, confidence)
+            quartiles = statistics.quantiles(last, [0.25, 0.75])
+            if not np.isnan(goal):
+                hits = scores.hits(cell, scores.ranked(cell, name), goal)
+                success = statistics.proportion(int(hits[:, 1].sum()), len(hits), confidence)
+                cost = statistics.bootstrap(hits, statistics.expected_running_time, confidence)
+        rows.append(
+            {
+                **cell._asdict(),
+                "runs": len(runs),
+                "failed": int(runs.failed.sum()),
+                "measure": name,
+                **_columns("median", median),
+                "q25": quartiles[0],
+                "q75": quartiles[1],
+                "target": goal,
+                **_columns("success_rate", success),
+                **_columns("ert", cost),
+                **_columns("exponent", _exponent(scores, cell, name, "median", None, confidence)),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def exponents(
+    scores: Scores, measure: str | None, average: str, start: int | None, confidence: float
+) -> pd.DataFrame:
+    """The fitted convergence exponent of each cell."""
+    check_confidence(confidence)
+    if average not in _AVERAGES:
+        raise ValueError(unknown_name("average", average, _AVERAGES))
+    if start is not None and np.sum(scores.marks >= start) < 2:
+        raise ValueError(
+            f"start={start} leaves fewer than two counts to fit; the last are "
+            f"{scores.marks[-2:].tolist()}. Lower it, or raise history."
+        )
+    rows = []
+    for cell in scores.cells:
+        name = scores.measure(cell.problem, measure)
+        fitted = _exponent(scores, cell, name, average, start, confidence)
+        rows.append({**cell._asdict(), "measure": name, **_columns("exponent", fitted)})
+    return pd.DataFrame(rows)
+
+
+def _exponent(
+    scores: Scores, cell: Cell, measure: str, average: str, start: int | None, confidence: float
+) -> Estimate:
+    if measure == "value":  # It has no zero to converge to.
+        return UNKNOWN
+    window = scores.marks >= (scores.marks[-1] / 10 if start is None else start)
+    ranked = scores.ranked(cell, measure, window)
+    return statistics.exponent(ranked, scores.marks[window], average, confidence)
+
+
+def paired(
+    scores: Scores, baseline: str | None, measure: str | None, confidence: float
+) -> pd.DataFrame:
+    """A row for each pair of methods on each problem and dimension."""
+    check_confidence(confidence)
+    if baseline is None:
+        pairs = [(b, a) for a, b in itertools.combinations(scores.methods, 2)]
+    else:
+        choose("baseline", baseline, scores.methods)
+        pairs = [(method, baseline) for method in scores.methods if method != baseline]
+    rows = []
+    for (problem, dim), (method, other) in itertools.product(scores.cases, pairs):
+        name = scores.measure(problem, measure)
+        cells = Cell(method, problem, dim), Cell(other, problem, dim)
+        if not all(cell in scores.cells and scores.defined(cell, name) for cell in cells):
+            continue
+        seeds = [scores.cells[cell].seed for cell in cells]
+        shared, *places = np.intersect1d(seeds[0], seeds[1], True, return_indices=True)
+        if len(shared):
+            ours, theirs = (
+                scores.ranked(c, name, -1)[p] for c, p in zip(cells, places, strict=True)
+            )
+            contest = _contest(ours.astype(float), theirs.astype(float), name, confidence)
+            rows.append((problem, dim, method, other, name, *contest))
+    table = pd.DataFrame(rows, columns=_PAIRED_COLUMNS)
+    table["p_holm"] = statistics.holm(table["p_value"].to_numpy(float))
+    return table
+
+
+def _contest(ours: Any, theirs: Any, measure: str, confidence: float) -> tuple[Any, ...]:
+    tied = ours == theirs
+    wins, losses = int(np.sum(ours < theirs)), int(np.sum(ours > theirs))
+    with np.errstate(all="ignore"):
+        difference = statistics.median_interval(np.where(tied, 0, ours - theirs), confidence)
+        ratio = UNKNOWN
+        if measure != "value" and min(ours.min(), theirs.min()) >= 0:
+            # On the log scale, swapping the two methods inverts the median ratio exactly.
+            logs = np.where(tied, 0, np.log(ours) - np.log(theirs))
+            ratio = Estimate(*np.exp(statistics.median_interval(logs, confidence)))
+    p_value = statistics.sign_test(wins, losses)
+    return len(ours), wins, int(tied.sum()), losses, *difference, *ratio, p_value
+
+
+def _columns(name: str, estimate: Estimate) -> dict[str, float]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), map(float, estimate), strict=True))
