@@ -14,20 +14,28 @@ _MARGIN_IN_STEPS = 0.25
 _MAX_MARGIN_IN_WIDTHS = 0.05
 
 
-def fold(y: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
+def fold(y: Float[Array, "*batch d"], task: Task) -> Float[Array, "*batch d"]:
     """The point within the bounds that `y` stands for."""
     if task.bounds is None:
         return y
-    lower, upper = task.bounds
-    margin = _margin(task)
+    lower, upper, margin = _sides(y, task)
+    low, high = lower - margin, upper + margin
+    y = reflect(y, task)
+    x = jnp.where(y < lower + margin, lower + margin * ((y - low) / (2 * margin)) ** 2, y)
+    x = jnp.where(y > upper - margin, upper - margin * ((high - y) / (2 * margin)) ** 2, x)
+    return jnp.clip(x, lower, upper)
+
+
+def reflect(y: Float[Array, "*batch d"], task: Task) -> Float[Array, "*batch d"]:
+    """The mirror image of `y` nearest to the box, which stands for the same point."""
+    if task.bounds is None:
+        return y
+    lower, upper, margin = _sides(y, task)
     low, high = lower - margin, upper + margin
     period = 2 * (high - low)
     beyond = jnp.fmod(jnp.maximum(jnp.maximum(low - y, y - high), 0), period)
     beyond = jnp.minimum(beyond, period - beyond)
-    y = jnp.where(y < low, low + beyond, jnp.where(y > high, high - beyond, y))
-    x = jnp.where(y < lower + margin, lower + margin * ((y - low) / (2 * margin)) ** 2, y)
-    x = jnp.where(y > upper - margin, upper - margin * ((high - y) / (2 * margin)) ** 2, x)
-    return jnp.clip(x, lower, upper)
+    return jnp.where(y < low, low + beyond, jnp.where(y > high, high - beyond, y))
 
 
 def unfold(x: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
@@ -46,3 +54,7 @@ def _margin(task: Task) -> Float[Array, " d"]:
     widest = _MAX_MARGIN_IN_WIDTHS * (task.upper - task.lower)
     # Any positive margin serves a pinned coordinate, which is clipped in the end.
     return jnp.minimum(_MARGIN_IN_STEPS * task.scale, jnp.where(widest > 0, widest, jnp.inf))
+
+
+def _sides(like: Float[Array, "*batch d"], task: Task) -> list[Float[Array, "*batch d"]]:
+    return [jnp.broadcast_to(side, like.shape) for side in (task.lower, task.upper, _margin(task))]

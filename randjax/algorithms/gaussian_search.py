@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from randjax.algorithms.folding import fold, unfold
+from randjax.algorithms.folding import fold, reflect, unfold
 from randjax.core.task import Task
 
 MAX_FULL_DIM = 100
@@ -177,7 +177,7 @@ def learn(
 
 
 def tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
-    """Keep the distribution within the bounds' width and the floats' range.
+    """Mirror the distribution into the box, and keep it within its width and the floats' range.
 
     Also says whether it has collapsed: no coordinate can change any more.
     """
@@ -191,9 +191,13 @@ def tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
     kept = jnp.minimum(rows, widest / gaussian.step_size)
     size = jnp.sqrt(jnp.mean(kept**2))
     rescale = kept / (jnp.maximum(rows, float(limits.tiny)) * size)
+    mean = reflect(gaussian.mean, task)
+    if task.bounds is not None:
+        rescale = jnp.where(mean == gaussian.mean, rescale, -rescale)
     finest = float(limits.eps) * (abs(gaussian.mean) / task.scale + float(limits.eps) ** 0.5)
     collapsed = ~jnp.any(free & (gaussian.step_size * kept > finest))
     return gaussian._replace(
+        mean=mean,
         factor=factor * (rescale if factor.ndim == 1 else rescale[:, None]),
         step_size=jnp.maximum(gaussian.step_size * size, float(limits.eps) ** 2),
     ), collapsed
