@@ -13,9 +13,9 @@ from randjax.core.state import Batch
 from randjax.core.task import Task
 
 # The default step falls by this many e-folds for each evaluation per dimension, several times
-# slower than the search can close in on a quadratic bowl, and by no more than the limit in all.
+# slower than the search can close in on a quadratic bowl, and by 2 to 7 e-folds in all.
 _DECAY_RATE = 0.03
-_DECAY_LIMIT = 7.0
+_DECAY_RANGE = (2.0, 7.0)
 
 
 class MatyasState(NamedTuple):
@@ -74,7 +74,7 @@ class Matyas(Algorithm):
         if self.step_size is not None:
             return scheduled_step(self.step_size, trials, task)
         budget = task.budget.astype(task.dtype)
-        decay = jnp.minimum(_DECAY_RATE * budget / task.dim, _DECAY_LIMIT)
+        decay = jnp.clip(_DECAY_RATE * budget / task.dim, *_DECAY_RANGE)
         progress = jnp.minimum(trials.astype(task.dtype) / budget, 1)
         return task.scale * (jnp.exp(-decay * progress) / task.dim**0.5)
 

@@ -13,6 +13,7 @@ from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.drivers.conclusion import Tally, candidate, conclude
+from randjax.drivers.lanes import seeds_last
 from randjax.drivers.plan import Plan
 
 
@@ -49,7 +50,7 @@ def search(
         values = evaluate(objective, plan.noise_key(state.steps), state, batch)
         return transitions.absorb(algorithm, state, batch, values if plan.sign > 0 else -values)[0]
 
-    return jax.lax.while_loop(unfinished, step, state)
+    return seeds_last(lambda: jax.lax.while_loop(unfinished, step, state))
 
 
 def finish(plan: Plan, objective: Objective, state: State, checkpoints: Any) -> Result:

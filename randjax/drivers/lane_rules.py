@@ -1,0 +1,194 @@
+"""How single operations act on arrays whose last axis runs over the seeds.
+
+A rule returns `None`, or is missing, where it has nothing better than `jax.vmap`. So an operation
+that is new to JAX, or unknown here, costs speed but never correctness.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+# Up to this many terms, a reduction is written out, and so fuses with its neighbours.
+_LONGEST_UNROLLED = 32
+_LARGEST_UNROLLED_PRODUCT = 4096
+
+
+class Value(NamedTuple):
+    """An array, and whether it has the seeds' axis."""
+
+    array: Any
+    batched: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that one seed sees."""
+        shape = jnp.shape(self.array)
+        return shape[:-1] if self.batched else shape
+
+    def spread(self, seeds: int, shape: tuple[int, ...] | None = None) -> Array:
+        """The array with the seeds' axis, broadcast to `shape` for each seed."""
+        shape = self.shape if shape is None else shape
+        if self.batched and self.shape == shape:
+            return self.array
+        axes = [*range(len(self.shape)), *([len(shape)] if self.batched else [])]
+        return lax.broadcast_in_dim(self.array, (*shape, seeds), axes)
+
+
+Rule = Callable[[Any, list[Value], int], Any]
+
+
+def bind(equation: Any, *arrays: Any) -> Any:
+    """Apply an equation's operation, unchanged, to other operands."""
+    primitive = equation.primitive
+    return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+
+
+def _result_shape(equation: Any) -> tuple[int, ...]:
+    return equation.outvars[0].aval.shape
+
+
+def _elementwise(equation: Any, operands: list[Value], seeds: int) -> Any:
+    return bind(equation, *(value.spread(seeds, _result_shape(equation)) for value in operands))
+
+
+def _along_axes(equation: Any, operands: list[Value], seeds: int) -> Any:
+    """Operations that name their axes from the front ignore one more at the back."""
+    return bind(equation, *(value.spread(seeds) for value in operands))
+
+
+def _bitcast(equation: Any, operands: list[Value], seeds: int) -> Any:
+    keeps_shape = operands[0].shape == _result_shape(equation)
+    return bind(equation, operands[0].array) if keeps_shape else None
+
+
+def _broadcast(equation: Any, operands: list[Value], seeds: int) -> Any:
+    shape = _result_shape(equation)
+    axes = (*equation.params["broadcast_dimensions"], len(shape))
+    return lax.broadcast_in_dim(operands[0].array, (*shape, seeds), axes)
+
+
+def _reshape(equation: Any, operands: list[Value], seeds: int) -> Any:
+    if equation.params["dimensions"] is not None:
+        return None
+    return lax.reshape(operands[0].array, (*_result_shape(equation), seeds))
+
+
+def _transpose(equation: Any, operands: list[Value], seeds: int) -> Any:
+    order = equation.params["permutation"]
+    return lax.transpose(operands[0].array, (*order, len(order)))
+
+
+def _slice(equation: Any, operands: list[Value], seeds: int) -> Any:
+    starts, limits, strides = (
+        equation.params[name] for name in ("start_indices", "limit_indices", "strides")
+    )
+    return lax.slice(operands[0].array, (*starts, 0), (*limits, seeds), strides and (*strides, 1))
+
+
+def _pad(equation: Any, operands: list[Value], seeds: int) -> Any:
+    array, filling = operands
+    if filling.batched:
+        return None
+    return lax.pad(array.array, filling.array, (*equation.params["padding_config"], (0, 0, 0)))
+
+
+def _dynamic_slice(equation: Any, operands: list[Value], seeds: int) -> Any:
+    array, *starts = operands
+    sizes = _result_shape(equation)
+    if not starts:
+        return array.array
+    if not any(start.batched for start in starts):
+        corner = [start.array for start in starts]
+        return lax.dynamic_slice(array.array, [*corner, jnp.zeros_like(corner[0])], (*sizes, seeds))
+    # Each seed picks its own row: a chain of selects, in place of a gather.
+    rows = array.shape[0]
+    if sizes != (1, *array.shape[1:]) or rows > _LONGEST_UNROLLED:
+        return None
+    stacked, wanted = array.spread(seeds), starts[0].spread(seeds, sizes)
+    picked = stacked[:1]
+    for row in range(1, rows):
+        picked = lax.select(wanted >= row, stacked[row : row + 1], picked)
+    return picked
+
+
+def _dynamic_update_slice(equation: Any, operands: list[Value], seeds: int) -> Any:
+    array, update, *starts = operands
+    if not starts or any(start.batched for start in starts):
+        return None
+    corner = [start.array for start in starts]
+    return lax.dynamic_update_slice(
+        array.spread(seeds), update.spread(seeds), [*corner, jnp.zeros_like(corner[0])]
+    )
+
+
+def _reduce(combine: Callable[..., Array], equation: Any, operands: list[Value], seeds: int) -> Any:
+    array, axes = operands[0].array, equation.params["axes"]
+    lengths = [array.shape[axis] for axis in axes]
+    if not 0 < math.prod(lengths) <= _LONGEST_UNROLLED or array.dtype.itemsize == 2:
+        return bind(equation, array)
+    for axis in sorted(axes, reverse=True):
+        terms = (lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis]))
+        array = lax.squeeze(functools.reduce(combine, terms), [axis])
+    return array
+
+
+def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
+    """A short product as a sum of terms, in place of one tiny matrix product for each seed."""
+    contracted, shared = equation.params["dimension_numbers"]
+    shape, dtype = _result_shape(equation), equation.outvars[0].aval.dtype
+    if len(contracted[0]) != 1 or dtype not in (np.float32, np.float64):
+        return None
+    terms = operands[0].shape[contracted[0][0]]
+    if not 0 < terms <= _LONGEST_UNROLLED or terms * math.prod(shape) > _LARGEST_UNROLLED_PRODUCT:
+        return None
+    # The result has the shared axes, then the left operand's own, then the right's.
+    factors, place = [], len(shared[0])
+    for value, (summed,), common in zip(operands, contracted, shared, strict=True):
+        own = [axis for axis in range(len(value.shape)) if axis != summed and axis not in common]
+        order = [summed, *common, *own, len(value.shape)]
+        array = lax.transpose(value.spread(seeds), order).astype(dtype)
+        axes = [*range(len(common)), *range(place, place + len(own)), len(shape)]
+        factors.append([lax.broadcast_in_dim(term, (*shape, seeds), axes) for term in array])
+        place += len(own)
+    return functools.reduce(lax.add, map(lax.mul, *factors))
+
+
+_ELEMENTWISE = """
+    abs acos add and asin atan atan2 cbrt ceil clamp complex convert_element_type copy cos cosh div
+    eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic
+    lt max min mul ne neg nextafter not or pow real rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
+    xor
+"""
+_ALONG_AXES = """
+    argmax argmin concatenate cummax cummin cumprod cumsum rev split squeeze stack unstack
+"""
+_REDUCTIONS = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(_ALONG_AXES.split(), _along_axes),
+    **{name: functools.partial(_reduce, combine) for name, combine in _REDUCTIONS.items()},
+    "bitcast_convert_type": _bitcast,
+    "broadcast_in_dim": _broadcast,
+    "dot_general": _dot,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "pad": _pad,
+    "reshape": _reshape,
+    "slice": _slice,
+    "transpose": _transpose,
+}
