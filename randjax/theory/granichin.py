@@ -4,14 +4,12 @@ From Granichin (2003), "Optimal convergence rate of randomized stochastic approx
 under arbitrary noise". Step n of `kernel_sa` has radius β·n^(−1/(2γ)) and gain α·n^(−1+1/(2γ)).
 """
 
-import itertools
 import math
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from randjax.core.fields import whole_number
 from randjax.core.names import unknown_name
+from randjax.gradients.estimators import Kernel, KernelMoments
+from randjax.gradients.laws import Law, as_law
 from randjax.theory.arithmetic import count_from_log, exp_or_inf, real
 
 
@@ -22,36 +20,22 @@ class Gains(NamedTuple):
     beta: float
 
 
-class KernelMoments(NamedTuple):
-    """What the theory needs of a kernel K: `second` is E‖K‖², and `bias` is E[‖Δ‖^γ·‖K‖]."""
-
-    second: float
-    bias: float
-
-
 def kernel_moments(
-    *, smoothness: float = 2, dim: int = 1, kernel: Literal["radial", "product"] = "radial"
+    *,
+    smoothness: float = 2,
+    dim: int = 1,
+    kernel: Literal["radial", "product"] | None = None,
+    law: Law | str = "uniform",
 ) -> KernelMoments:
-    """The moments of the kernel for perturbations uniform on [−½, ½].
+    """K̂ = E‖K‖² and K̄ = E[‖Δ‖^γ·‖K‖] for `kernel_sa` with these options and its defaults.
 
-    All are exact, except the product kernel's `bias` for d > 1. That is the upper bound
-    (√d/2)^γ·√second, so the error bound still holds. A moment beyond the largest float is infinity.
+    They come from quadrature, except the product kernel's K̄ for d > 1, which is a seeded Monte
+    Carlo mean, good to about 1%. A moment beyond the largest float is infinity.
     """
-    gamma = real("smoothness", smoothness, at_least=2)
-    dim = whole_number("dim", dim, at_least=1)
-    if kernel not in ("radial", "product"):
+    if kernel not in (None, "radial", "product"):
         raise ValueError(unknown_name("kernel", kernel, ("radial", "product")))
-    # Legendre polynomials on [−½, ½] have E[p_m²] = 1/(2m + 1).
-    legendre = [np.polynomial.Legendre.basis(m, [-0.5, 0.5]) for m in range(math.ceil(gamma))]
-    slopes = np.array([p.deriv()(0.0) for p in legendre])
-    inverse_norms = 2 * np.arange(len(legendre)) + 1
-    second = dim * float(np.sum(slopes**2 * inverse_norms))
-    if kernel == "product" and dim > 1:
-        level = sum(p(0.0) ** 2 * (2 * m + 1) for m, p in enumerate(legendre[:-1]))
-        second *= exp_or_inf((dim - 1) * math.log(level))
-        return KernelMoments(second, (math.sqrt(dim) / 2) ** gamma * math.sqrt(second))
-    k0 = np.polynomial.Legendre(slopes * inverse_norms, [-0.5, 0.5])
-    return KernelMoments(second, dim ** ((gamma + 1) / 2) * _absolute_moment(k0, gamma))
+    gamma = real("smoothness", smoothness, at_least=2)
+    return Kernel(smoothness=gamma, law=as_law(law), form=kernel).moments(dim)
 
 
 def granichin_rate(*, smoothness: float = 2) -> float:
@@ -176,15 +160,3 @@ def _log_constant(gamma: float, log_variance: float, log_bias: float, convexity:
         + 2 / gamma * log_bias
         - 2 * math.log(real("convexity", convexity))
     )
-
-
-def _absolute_moment(kernel: np.polynomial.Legendre, power: float) -> float:
-    """E[|u|^power·|K(u)|] for an odd K, integrated between its roots, where it is smooth."""
-    roots = np.real(kernel.trim(1e-9).roots())
-    edges = [0.0, *np.sort(roots[(roots > 1e-9) & (roots < 0.5)]), 0.5]
-    nodes, weights = np.polynomial.legendre.leggauss(64)
-    total = 0.0
-    for low, high in itertools.pairwise(edges):
-        u = low + (high - low) * (nodes + 1) / 2
-        total += (high - low) * float(np.sum(weights * u**power * np.abs(kernel(u))))
-    return float(total)

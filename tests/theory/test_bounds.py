@@ -50,9 +50,9 @@ def test_kernel_moments_match_the_explicit_kernels(smoothness):
 
     bias = integrate.quad(integrand, 0, 0.5, points=[(15 / 84) ** 0.5])[0]
     second = 12 if smoothness <= 3 else 75
-    assert theory.kernel_moments(smoothness=smoothness) == pytest.approx((second, bias))
-    radial = theory.kernel_moments(smoothness=smoothness, dim=4)
-    assert radial == pytest.approx((4 * second, 2 ** (smoothness + 1) * bias))
+    assert theory.kernel_moments(smoothness=smoothness) == pytest.approx((second, bias), rel=1e-3)
+    radial = theory.kernel_moments(smoothness=smoothness, dim=4, kernel="radial")
+    assert radial == pytest.approx((4 * second, 2 ** (smoothness + 1) * bias), rel=1e-3)
 
 
 def test_the_product_kernel_explodes():
