@@ -58,6 +58,7 @@ class Calibration(NamedTuple):
         stalled: The rounds that brought no clear progress. Only they advance the gain's decay.
         cooling: A factor on the gain that falls if the second half of the run stalls.
         caution: A divisor of the gain that grows with each return to the anchor.
+        record: The lowest value of an anchor, forgotten at the pace of the noise.
         fitted: Whether a refit has had finite values yet.
     """
 
@@ -71,13 +72,27 @@ class Calibration(NamedTuple):
     stalled: Scalar
     cooling: Scalar
     caution: Scalar
+    record: Scalar
     fitted: Bool[Array, ""]
 
     @classmethod
     def first(cls, radius: Scalar) -> "Calibration":
         """The fit before any evaluation. It takes no step."""
         zero, one = jnp.zeros_like(radius), jnp.ones_like(radius)
-        return cls(radius, zero, zero, zero, zero, zero, zero, zero, one, one, jnp.array(False))
+        return cls(
+            radius=radius,
+            rate=zero,
+            noise=zero,
+            bend=zero,
+            slope=zero,
+            slope_total=zero,
+            slope_count=zero,
+            stalled=zero,
+            cooling=one,
+            caution=one,
+            record=one * jnp.inf,
+            fitted=jnp.array(False),
+        )
 
 
 def phase(rounds: Int[Array, ""]) -> Int[Array, ""]:
@@ -155,22 +170,32 @@ def refit(
     bends = abs((plus - centre) / 2 + (minus - centre) / 2)
     finite = jnp.isfinite(bends)
     measured = finite.any()
-    changes = jnp.where(finite, changes, 0)
-    bend = _blend(fit.bend, jnp.where(measured, jnp.max(jnp.where(finite, bends, 0)), jnp.nan))
+    changes, bends = jnp.where(finite, changes, 0), jnp.where(finite, bends, 0)
+    # A check averages over its pairs; a probe is measured once.
+    noise = design.pairs**0.5 * fit.noise + _rounding(centre)
+    # The sharpest axis limits the gain, but the largest of many samples is also the noisiest.
+    sharpest = jnp.maximum(jnp.mean(bends), jnp.max(bends) - 2 * noise)
+    bend = _blend(fit.bend, jnp.where(measured, sharpest, jnp.nan))
     slope = (fit.slope_total + jnp.max(abs(changes))) / (fit.slope_count + 1)
-    noise = fit.noise + _rounding(centre)
     share = decay * fit.cooling / fit.caution
     tiny = 16 * float(jnp.finfo(bend.dtype).tiny)
+
+    def bend_at(zoom: Number) -> Scalar:
+        apparent = jnp.minimum(bend, noise)
+        return apparent + (bend - apparent) * zoom**2
 
     def rate(zoom: Number) -> Scalar:
         # The minimum of a parabola through the three values lies change/(2·bend) radii away.
         longest = jnp.maximum(_LONGEST_STEP, reach)
         floor = jnp.maximum(share * slope * zoom / (2 * longest), design.moved**0.5 * noise)
-        return share / design.inflation / (2 * jnp.maximum(bend * zoom**2, floor) + tiny)
+        return share / design.inflation / (2 * jnp.maximum(bend_at(zoom), floor) + tiny)
 
-    wanted = _BEND_PER_NOISE * (design.moved + 1) * noise_margin * noise
+    # A bend that is mostly noise would not fall with the radius, which would then collapse.
+    wanted = _BEND_PER_NOISE * jnp.maximum((design.moved + 1) * noise_margin, 1) * noise
     for_noise = jnp.sqrt((wanted + 4 * tiny) / (bend + tiny))
     for_slope = _BEND_PER_SLOPE * share * (slope - 2 * noise) / (bend + tiny)
+    # Overshooting a kink also makes the slope look steep, so only progress earns a wider radius.
+    for_slope = jnp.where(centre < fit.record, for_slope, jnp.minimum(for_slope, 1))
     widest = _WIDEST_FOR_NOISE / design.variance**0.5
     zoom = jnp.maximum(for_slope, jnp.minimum(for_noise, widest / fit.radius))
     # Probes that fail about a finite centre are too far out; with no finite centre, too near.
@@ -180,10 +205,11 @@ def refit(
     return fit._replace(
         radius=radius,
         rate=rate(zoom),
-        bend=bend * zoom**2,
+        bend=bend_at(zoom),
         slope=slope * zoom,
         slope_total=jnp.zeros_like(slope),
         slope_count=jnp.zeros_like(slope),
+        record=jnp.minimum(centre, fit.record + fit.noise),
         fitted=fit.fitted | measured,
     ), rate(1.0) * changes
 

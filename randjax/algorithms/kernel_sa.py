@@ -15,8 +15,9 @@ from randjax.core.task import Task
 from randjax.gradients import Kernel, Law, build_kernels, moments
 from randjax.gradients.laws import as_law
 
-# The entries of a direction on the sphere are nearly standard normal, and so rarely larger.
-_SPHERE_EXTENT = 3.0
+# The entries of a direction on the sphere are nearly standard normal. Near a bound, the few
+# probes that are longer than this are shortened.
+_SPHERE_EXTENT = 2.0
 
 
 class KernelState(ApproximationState):

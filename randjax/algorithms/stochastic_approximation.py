@@ -365,7 +365,7 @@ class StochasticApproximation(Algorithm):
         wanted = extent * radius
         least = task.upper / 4 - task.lower / 4
         if state.calibration is not None:
-            least = jnp.minimum(least, wanted / 4)
+            least = jnp.minimum(least, wanted / 2)
         room = jnp.maximum(jnp.minimum(state.x - task.lower, task.upper - state.x), least)
         span = jnp.minimum(wanted, room)
         return jnp.clip(state.x, task.lower + span, task.upper - span), span / extent
