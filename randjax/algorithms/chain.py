@@ -1,22 +1,23 @@
 """Methods run in turn, each from the answer of the one before."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.wrapping import as_count, read_method, when
+from randjax.algorithms.wrapping import as_count, once, read_method, tell_if, when
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import number
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
 from randjax.core.trees import select
+
+T = TypeVar("T")
 
 
 def chain(*methods: str | Algorithm, shares: Sequence[float] | Array | None = None) -> Algorithm:
@@ -82,8 +83,12 @@ class Chain(Algorithm):
         return sum(costs)
 
     def start(self, key: PRNGKeyArray, task: Task) -> ChainState:
-        # The later stages only hold their places, until `_hand_over` starts them afresh.
-        stages = tuple(self._launch(i, key, task, task.budget) for i in range(len(self.methods)))
+        first, *later = (
+            functools.partial(self._launch, i, key, task, task.budget)
+            for i in range(len(self.methods))
+        )
+        # The later stages only hold their places, until `_hand_over` starts them.
+        stages = (first(), *map(_blank, later))
         return ChainState(jnp.int32(0), stages, task.x0, jnp.array(jnp.inf), key)
 
     def propose(self, key: PRNGKeyArray, state: ChainState, task: Task) -> Batch:
@@ -93,14 +98,14 @@ class Chain(Algorithm):
         )
         size = max(len(batch.x) for batch in batches)
         grouped = any(batch.groups is not None for batch in batches)
-        x, mask, groups = _pick(state.stage, [_pad(batch, size) for batch in batches])
+        x, mask, groups = once(_pick(state.stage, [_pad(batch, size) for batch in batches]))
         return Batch(x, mask=mask, groups=groups if grouped else None, memo=batches)
 
     def update(
         self, state: ChainState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> ChainState:
         stages = tuple(
-            _tell_if(state.stage == i, method, state.stages[i], batch.memo[i], values)
+            tell_if(state.stage == i, method, state.stages[i], batch.memo[i], values)
             for i, method in enumerate(self.methods)
         )
         state = state._replace(stages=stages)
@@ -150,17 +155,15 @@ class Chain(Algorithm):
 
 
 def _ask_if(active: Bool[Array, ""], method: Algorithm, key: PRNGKeyArray, state: State) -> Batch:
-    def ask(_: Any) -> Batch:
+    def ask() -> Batch:
         return method.ask(key, state)[0]
 
-    blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(ask, None))
-    return when(active, ask, blank)
+    return jax.lax.cond(active, ask, lambda: _blank(ask))
 
 
-def _tell_if(
-    active: Bool[Array, ""], method: Algorithm, state: State, batch: Batch, values: Array
-) -> State:
-    return when(active, lambda state: method.tell(state, batch, values[: len(batch.x)])[0], state)
+def _blank(make: Callable[[], T]) -> T:
+    """Zeros in the form of `make()`."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(make))
 
 
 def _pad(batch: Batch, size: int) -> tuple[Array, Array, Array]:

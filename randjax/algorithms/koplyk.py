@@ -24,6 +24,30 @@ _DEFAULT_SHARE = 0.25
 _LARGEST_SHARE = 0.75
 
 
+class Box(NamedTuple):
+    """The box's free coordinates.
+
+    Attributes:
+        dim: Their number.
+        radius: The radius of a ball with the box's volume.
+        shape: The sides over their geometric mean.
+    """
+
+    dim: Float[Array, ""]
+    radius: Float[Array, ""]
+    shape: Float[Array, " d"]
+
+    @classmethod
+    def of(cls, task: Task) -> "Box":
+        lower, upper = task.box
+        free = lower < upper
+        dim = jnp.maximum(jnp.sum(free.astype(task.dtype)), 1)
+        log_sides = jnp.where(free, jnp.log(upper / 2 - lower / 2) + math.log(2), 0)
+        log_side = jnp.sum(log_sides) / dim
+        log_radius = log_side + jax.lax.lgamma(dim / 2 + 1) / dim - math.log(math.pi) / 2
+        return cls(dim, jnp.exp(log_radius), jnp.exp(jnp.where(free, log_sides - log_side, 0)))
+
+
 class KoplykState(NamedTuple):
     """The two stages, and what the random search achieved.
 
@@ -37,6 +61,7 @@ class KoplykState(NamedTuple):
     needed: Int[Array, ""] | None
     drawn: Int[Array, ""]
     accuracy: Float[Array, ""]
+    box: Box
 
 
 class Koplyk(Algorithm):
@@ -77,52 +102,48 @@ class Koplyk(Algorithm):
         check_simplex_dim(type(self).__name__, dim)
 
     def start(self, key: PRNGKeyArray, task: Task) -> KoplykState:
-        needed = None
+        box, needed = Box.of(task), None
         if self.accuracy is not None:
-            box = _Box.of(task)
             share = jnp.exp(jnp.minimum(box.dim * jnp.log(self.accuracy / box.radius), 0))
             needed = as_count(jnp.ceil(jnp.log1p(-self.confidence) / -jnp.abs(jnp.log1p(-share))))
         drawn = jnp.int32(0)
-        accuracy = self._accuracy(drawn + 1, task)
-        stages = self._composed(needed, accuracy, task).start(key, task)
-        return KoplykState(stages, needed, drawn, accuracy)
+        accuracy = self._accuracy(drawn + 1, box)
+        state = KoplykState(None, needed, drawn, accuracy, box)  # type: ignore[arg-type]
+        return state._replace(chain=self._composed(state, task).start(key, task))
 
     def propose(self, key: PRNGKeyArray, state: KoplykState, task: Task) -> Array | Batch:
-        return self._composed(state.needed, state.accuracy, task).propose(key, state.chain, task)
+        return self._composed(state, task).propose(key, state.chain, task)
 
     def update(
         self, state: KoplykState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> KoplykState:
         # This point may be the last random one, and the simplex then starts within this step.
         searching = state.chain.stage == 0
-        accuracy = jnp.where(searching, self._accuracy(state.drawn + 1, task), state.accuracy)
-        method = self._composed(state.needed, accuracy, task)
-        stages = method.update(state.chain, batch, values, task)
-        drawn = stages.stages[0].method.inner.evaluations
-        return KoplykState(stages, state.needed, drawn, accuracy)
+        accuracy = jnp.where(searching, self._accuracy(state.drawn + 1, state.box), state.accuracy)
+        state = state._replace(accuracy=accuracy)
+        both = self._composed(state, task).update(state.chain, batch, values, task)
+        return state._replace(chain=both, drawn=both.stages[0].method.inner.evaluations)
 
     def estimate(self, state: KoplykState, task: Task) -> tuple[Array, Array]:
-        return self._composed(state.needed, state.accuracy, task).estimate(state.chain, task)
+        return self._composed(state, task).estimate(state.chain, task)
 
     def converged(self, state: KoplykState, task: Task) -> Bool[Array, ""] | bool:
-        return self._composed(state.needed, state.accuracy, task).converged(state.chain, task)
+        return self._composed(state, task).converged(state.chain, task)
 
-    def _accuracy(self, points: Int[Array, ""], task: Task) -> Float[Array, ""]:
+    def _accuracy(self, points: Int[Array, ""], box: Box) -> Float[Array, ""]:
         """The distance within which one of so many points falls, with the stated confidence."""
-        box = _Box.of(task)
-        share = -jnp.expm1(jnp.log1p(-self.confidence) / points.astype(task.dtype))
+        share = -jnp.expm1(jnp.log1p(-self.confidence) / points.astype(box.dim.dtype))
         radius = box.radius * share ** (1 / box.dim)
         return radius if self.accuracy is None else jnp.maximum(radius, self.accuracy)
 
-    def _composed(
-        self, needed: Int[Array, ""] | None, accuracy: Float[Array, ""], task: Task
-    ) -> Algorithm:
+    def _composed(self, state: KoplykState, task: Task) -> Algorithm:
+        _, needed, _, accuracy, box = state
         stated = self.accuracy is not None
         fenced = stated if self.fence is None else self.fence
         edge = accuracy / 2 if self.edge is None else self.edge
         if self.edge is None and not (stated or fenced):
             # No distance was named, so the simplex can take the shape of the box.
-            edge = jnp.minimum(edge * _Box.of(task).shape, task.scale)
+            edge = jnp.minimum(edge * box.shape, task.scale)
         simplex = NelderMead(
             edge=edge,
             tolerance=self.tolerance,
@@ -141,27 +162,3 @@ class Koplyk(Algorithm):
         )
         share = _LARGEST_SHARE if stated else _DEFAULT_SHARE
         return cast_floats(chain(*stages, shares=(share, 1 - share)), task.dtype)
-
-
-class _Box(NamedTuple):
-    """The box's free coordinates.
-
-    Attributes:
-        dim: Their number.
-        radius: The radius of a ball with the box's volume.
-        shape: The sides over their geometric mean.
-    """
-
-    dim: Float[Array, ""]
-    radius: Float[Array, ""]
-    shape: Float[Array, " d"]
-
-    @classmethod
-    def of(cls, task: Task) -> "_Box":
-        lower, upper = task.box
-        free = lower < upper
-        dim = jnp.maximum(jnp.sum(free.astype(task.dtype)), 1)
-        log_sides = jnp.where(free, jnp.log(upper / 2 - lower / 2) + math.log(2), 0)
-        log_side = jnp.sum(log_sides) / dim
-        log_radius = log_side + jax.lax.lgamma(dim / 2 + 1) / dim - math.log(math.pi) / 2
-        return cls(dim, jnp.exp(log_radius), jnp.exp(jnp.where(free, log_sides - log_side, 0)))

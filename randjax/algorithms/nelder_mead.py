@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.algorithms.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.algorithms.folding import fold, unfold
+from randjax.algorithms.wrapping import once
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
@@ -110,15 +111,16 @@ class NelderMead(Algorithm):
 
     def propose(self, key: PRNGKeyArray, state: NelderMeadState, task: Task) -> Batch:
         # Every move takes one vertex along a line: to the others' centroid, or to the pivot.
-        vertex = _row(state.simplex, state.moving)
+        vertex = once(state.simplex[state.moving])
         used, dim = self._vertices(task)
         toward = _indices(task) == state.pivot
         toward = jnp.where(state.phase == _SHRINK, toward, used)
         offsets = jnp.where(toward[:, None], state.simplex - vertex[None], 0)
         step = self._reach(state, dim) * jnp.sum(offsets, axis=0)
-        trial = jnp.where(jnp.isfinite(vertex + step), vertex + step, vertex)
+        trial = once(jnp.where(jnp.isfinite(vertex + step), vertex + step, vertex))
 
-        x, memo = fold(trial, task), (trial, negligible(trial - vertex, vertex, task))
+        x = trial if task.bounds is None else once(fold(trial, task))
+        memo = (trial, negligible(trial - vertex, vertex, task))
         if self.fence is None:
             return Batch(x[None], memo=memo)
         inside = jnp.sum(((x - task.x0) / self.fence) ** 2) <= 1
@@ -127,7 +129,7 @@ class NelderMead(Algorithm):
     def update(
         self, state: NelderMeadState, batch: Batch, values: Float[Array, " 1"], task: Task
     ) -> NelderMeadState:
-        (trial, tiny), value, phase = batch.memo, values[0], state.phase
+        (trial, tiny), value, phase = batch.memo, once(values[0]), state.phase
         used, dim = self._vertices(task)
         indices = _indices(task)
 
@@ -137,16 +139,17 @@ class NelderMead(Algorithm):
         is_best = value < jnp.min(state.values)
         kept = jnp.where(reflecting, is_best | (beaten > 1), sweeping | (value < state.to_beat))
         kept |= (phase == _CONTRACT_OUTSIDE) & (value == state.to_beat)
+        kept, beaten, is_best = once((kept, beaten, is_best))
         replaced = kept & (indices == state.moving)
         scores = jnp.where(replaced, value, state.values)
 
-        lowest, highest = jnp.min(scores), jnp.max(jnp.where(used, scores, -jnp.inf))
+        lowest, highest = once((jnp.min(scores), jnp.max(jnp.where(used, scores, -jnp.inf))))
         shrinks = ~kept & ((phase == _CONTRACT_OUTSIDE) | (phase == _CONTRACT_INSIDE))
         pivot = jnp.where(shrinks, _first(scores == lowest), state.pivot)
         waiting = used & (shrinks | (sweeping & (indices > state.moving)))
         if not self.remeasure:
             waiting &= indices != pivot
-        following = _first(waiting)
+        following, pivot = once((_first(waiting), pivot))
         sweeps_on = following <= task.dim
 
         contraction = jnp.where(beaten > 0, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE)
@@ -243,7 +246,3 @@ def _indices(task: Task) -> Int[Array, " d+1"]:
 def _first(flags: Bool[Array, " n"]) -> Int[Array, ""]:
     """The index of the first true flag, or n. Under vmap this is faster than `argmax`."""
     return jnp.min(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), len(flags)))
-
-
-def _row(simplex: Float[Array, "d+1 d"], index: Int[Array, ""]) -> Float[Array, " d"]:
-    return simplex.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax.algorithms.wrapping import as_count, read_method, when
+from randjax.algorithms.wrapping import as_count, once, read_method, tell_if
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import Number, is_traced, number
 from randjax.core.state import Batch, State
@@ -141,7 +141,7 @@ class Replicate(Algorithm):
         asked, key = batch.memo
         differs = jnp.isfinite(values) & (state.tally.finite > 0) & (values != state.tally.mean)
         state = state._replace(noisy=state.noisy | jnp.any(differs), key=key)
-        tally = self._add(state.tally, batch.mask, values)
+        tally = once(self._add(state.tally, batch.mask, values))
 
         failed = tally.failed > tally.finite
         alive = asked.mask & ~failed
@@ -149,10 +149,10 @@ class Replicate(Algorithm):
         if asked.groups is not None:
             # Common random numbers cancel only between means of the same runs.
             pending = alive & jnp.zeros_like(pending).at[asked.groups].max(pending)[asked.groups]
-        repeating = jnp.any(pending)
+        repeating = once(jnp.any(pending))
 
         means = jnp.where(failed, jnp.inf, tally.mean)
-        inner = when(~repeating, lambda old: self.method.tell(old, asked, means)[0], state.inner)
+        inner = tell_if(~repeating, self.method, state.inner, asked, means)
         tally = tally._replace(settled=~pending)
         tally = jax.tree.map(lambda leaf: jnp.where(repeating, leaf, jnp.zeros_like(leaf)), tally)
         return state._replace(inner=inner, tally=tally, repeating=repeating)

@@ -1,5 +1,6 @@
 """What the wrappers share: reading an inner method, and running a part of a step only if due."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from randjax import registry
 from randjax.core.algorithm import Algorithm
+from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET
 
 T = TypeVar("T")
@@ -36,6 +38,31 @@ def when(condition: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
         lambda carry: (jnp.zeros((), bool), change(carry[1])),
         (condition, value),
     )[1]
+
+
+def once(tree: T) -> T:
+    """Return `tree`, computed once.
+
+    XLA's CPU compiler otherwise repeats a cheap sum in every element that depends on it, which
+    can make a step, and its compilation, many times slower. It cannot fuse across a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    blank = functools.partial(jax.tree.map, jnp.zeros_like)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
+
+
+def tell_if(
+    due: Bool[Array, ""], method: Algorithm, state: State, batch: Batch, values: Float[Array, " b"]
+) -> State:
+    """Tell an inner method the values of its batch, if it is due. Further values are padding."""
+
+    due, values = once((due, values))
+
+    def tell(state: State) -> State:
+        return method.tell(state, batch, values[: len(batch.x)])[0]
+
+    return jax.lax.cond(due, tell, lambda state: state, state)
 
 
 def as_count(number: Float[Array, ""]) -> Int[Array, ""]:
