@@ -3,8 +3,9 @@
 import dataclasses
 import inspect
 import itertools
+import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -25,7 +26,7 @@ def summary(results: "Results", target: float | None) -> None:
     from randjax.experiments.export import fixed, number, percent, score
 
     console = _console()
-    rows = list(results.summary(target=target).itertuples())
+    rows: list[Any] = list(results.summary(target=target).itertuples())
     sections = [list(group) for _, group in itertools.groupby(rows, lambda r: (r.problem, r.dim))]
     measures = "/".join(dict.fromkeys(row.measure for row in rows))
     names = ["method", "median", "q25", "q75", "success", "ERT", "exponent"]
@@ -52,7 +53,7 @@ def summary(results: "Results", target: float | None) -> None:
         f"Final {measures} over {' to '.join(f'{n:,}' for n in sorted({counts[0], counts[-1]}))} "
         f"seeds, after {results.manifest['settings']['budget']:,} evaluations."
     )
-    for goal in {row.target for row in rows if row.target == row.target}:
+    for goal in {row.target for row in rows if not math.isnan(row.target)}:
         caption += f"\nSuccess: reached {goal:g}. ERT: expected evaluations to reach it."
     console.print(caption)
 

@@ -88,7 +88,7 @@ def compare(
         if not path.exists():
             check_disk(path, _size(grid, dict.fromkeys(grid.cells, len(grid.seeds))))
         with claim(path):
-            folder, stored = reopen(path, manifest)
+            folder, stored = reopen(path, manifest, grid)
             cells = _run(grid, stored, folder, executor, progress)
             _draw(Results(folder.manifest, stored | cells), path / "convergence.png")
         manifest["sessions"] = folder.manifest["sessions"]

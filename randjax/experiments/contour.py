@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -33,7 +34,9 @@ def draw(
     problem, settings = _find(scores, label), manifest["settings"]
     if problem is None or problem.black_box:
         return
-    root = jax.random.wrap_key_data(np.uint32(settings["key"]), impl=settings["generator"])
+    root = jax.random.wrap_key_data(
+        jnp.array(settings["key"], jnp.uint32), impl=settings["generator"]
+    )
     with jax.enable_x64(settings["precision"] == "float64"):
         instance_key, _, score_key = seed_keys(root, np.array([seed], np.int32))[0]
         instance = problem.instance(instance_key, 2)
@@ -58,7 +61,7 @@ def draw(
     }
     for name, point in landmarks.items():
         ax.plot(*point, color="black", linestyle="", zorder=4, label=name, **looks[name])
-    ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]])
+    ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], box_aspect=1)
 
 
 def _find(scores: Scores, label: str) -> Problem | None:
@@ -85,7 +88,7 @@ def _view(points: Float[np.ndarray, "n 2"]) -> list[Any]:
 
 def _shade(ax: Axes, xs: Any, ys: Any, heights: Any) -> None:
     finite = heights[np.isfinite(heights)]
-    levels = np.unique(np.quantile(finite, _LEVEL_SHARES)) if len(finite) else []
+    levels: Any = np.unique(np.quantile(finite, _LEVEL_SHARES)) if len(finite) else []
     if len(levels) > 1:
         greys = [str(grey) for grey in np.linspace(1, 0.76, len(levels) - 1)]
         masked = np.ma.masked_invalid(heights)

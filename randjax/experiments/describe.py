@@ -1,6 +1,7 @@
 """Plain descriptions of methods and functions, which tell whether a folder's settings changed."""
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -68,10 +69,16 @@ def describe_value(value: Any) -> Any:
         return value.__name__
     if callable(value):
         # A schedule keeps its numbers in its closure, and its code belongs to a library.
-        closure = inspect.getclosurevars(value).nonlocals if inspect.isfunction(value) else {}
-        numbers = [f"{k}={v!r}" for k, v in sorted(closure.items()) if isinstance(v, int | float)]
+        numbers = [f"{k}={v!r}" for k, v in _closure(value) if isinstance(v, int | float)]
         return f"{describe_code(value)}{'' if not numbers else ' with ' + ', '.join(numbers)}"
     return type(value).__name__
+
+
+def _closure(fn: Any) -> Iterator[tuple[str, Any]]:
+    if inspect.isfunction(fn):
+        for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # a variable that was never assigned
+                yield name, cell.cell_contents
 
 
 def describe_code(fn: Any) -> str:

@@ -18,7 +18,7 @@ def write_csv(folder: Path, tables: Mapping[str, pd.DataFrame]) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         text = table.select_dtypes(exclude=["number", "bool"])
-        safe = table.assign(**{column: text[column].map(_as_text) for column in text})
+        safe = table.assign(**{str(column): text[column].map(_as_text) for column in text})
         with writing(folder / f"{name}.csv") as file:
             safe.to_csv(file, index=False)
     return [folder / f"{name}.csv" for name in tables]

@@ -14,7 +14,7 @@ from randjax.experiments import plots, style
 if TYPE_CHECKING:
     from randjax.experiments.results import Results
 
-_PANEL_INCHES = (3.5, 2.7)
+_PANEL_INCHES = (3.6, 2.9)
 _INCHES_PER_LETTER = 0.07
 _MOST_COLUMNS = 4
 _DOTS_PER_INCH = 200
@@ -33,8 +33,8 @@ def convergence_grid(
     drawers = []
     for problem, dim in cases:
         methods = [cell.method for cell in cells if cell[1:] == (problem, dim)]
-        case = {"problem": problem, "dim": dim, "methods": methods}
-        drawers.append(functools.partial(plots.convergence, results, **options | case))
+        options.update(problem=problem, dim=dim, methods=methods)
+        drawers.append(functools.partial(plots.convergence, results, **options))
     return panels(drawers, len(dims) if is_table else None, new_figure)
 
 
@@ -47,7 +47,8 @@ def panels(
     columns = columns or math.ceil(len(drawers) / math.ceil(len(drawers) / _MOST_COLUMNS))
     rows = math.ceil(len(drawers) / columns)
     figure = new_figure(layout="constrained")
-    handles = {}
+    figure.get_layout_engine().set(wspace=0.05, hspace=0.06)  # type: ignore[call-arg, union-attr]
+    handles: dict[str, Any] = {}
     for place, draw in enumerate(drawers, 1):
         ax = draw(ax=figure.add_subplot(rows, columns, place))
         handles |= {line.get_label(): line for line in style.labelled_lines(ax)}

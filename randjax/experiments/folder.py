@@ -13,6 +13,7 @@ from randjax.core.files import TEMPORARY_SUFFIX, atomic_write
 from randjax.experiments import manifest as manifests
 from randjax.experiments.capacity import spell_size
 from randjax.experiments.cell_files import read_cell, write_cell
+from randjax.experiments.grid import Grid
 from randjax.experiments.manifest import Manifest, cell_entries, marks_of
 from randjax.experiments.runs import ERROR, Cell, Runs
 
@@ -88,14 +89,14 @@ def claim(path: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def reopen(path: Path, new: Manifest) -> tuple[Folder, dict[Cell, Runs]]:
+def reopen(path: Path, new: Manifest, grid: Grid) -> tuple[Folder, dict[Cell, Runs]]:
     """The folder with `new` added to its manifest, and its runs. A refusal changes nothing."""
     if not (path / manifests.NAME).exists():
         return Folder(path, new), {}
     stored = Folder(path, manifests.read_manifest(path))
     cells = stored.read_all()
     worked = {cell for cell, runs in cells.items() if (runs.status != ERROR).any()}
-    folder = Folder(path, manifests.extend(stored.manifest, new, worked, path))
+    folder = Folder(path, manifests.extend(stored.manifest, new, grid, worked, path))
     # A cell in which every run raised holds nothing to keep, and its meaning may have changed.
     for cell in cells.keys() - worked:
         if cell in cell_entries(new) or cell not in folder.entries:

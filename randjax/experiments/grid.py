@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
@@ -38,7 +39,7 @@ class Protocol:
 
     @property
     def key(self) -> PRNGKeyArray:
-        return jax.random.wrap_key_data(np.array(self.key_words, np.uint32), impl=self.key_kind)
+        return jax.random.wrap_key_data(jnp.array(self.key_words, jnp.uint32), impl=self.key_kind)
 
     @property
     def marks(self) -> Int[np.ndarray, " m"]:

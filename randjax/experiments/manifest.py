@@ -114,7 +114,9 @@ def _check_structure(manifest: Manifest) -> None:
         raise ValueError("inconsistent entries")
 
 
-def extend(stored: Manifest, new: Manifest, worked: set[Cell], folder: Path) -> Manifest:
+def extend(
+    stored: Manifest, new: Manifest, grid: Grid, worked: set[Cell], folder: Path
+) -> Manifest:
     """Add an experiment to a stored one, or raise with the difference between them.
 
     Only the cells in `worked`, which hold finished runs, bind a label to its meaning. So a
@@ -135,11 +137,13 @@ def extend(stored: Manifest, new: Manifest, worked: set[Cell], folder: Path) -> 
         return new
     require_same("", stored["settings"], new["settings"], "Repeat its settings")
     relabel = "Give the new one another label"
-    for method, problem, dim in sorted(worked):
-        if method in new["methods"]:
-            old = stored["methods"][method]
-            require_same(f"method {method!r} had ", old, new["methods"][method], relabel)
-        if given := new["problems"].get(problem, {}).get(str(dim)):
+    for method in sorted({cell.method for cell in worked} & grid.methods.keys()):
+        old = stored["methods"][method]
+        require_same(f"method {method!r} had ", old, new["methods"][method], relabel)
+    for problem, dim in sorted({(cell.problem, cell.dim) for cell in worked}):
+        subject = grid.subjects.get(problem)
+        if subject is not None and dim in (subject.problem.dims or [dim]):
+            given = new["problems"][problem].get(str(dim)) or describe_problem(subject, dim)
             old = stored["problems"][problem][str(dim)]
             require_same(f"problem {problem!r} had ", old, given, relabel)
 

@@ -195,9 +195,11 @@ def paths(
         runs = scores.cells[cell]
         assert runs.path is not None
         for path in runs.path[runs.seed == seed]:
-            look = _look(scores, cell.method) | {"markersize": 3, "linewidth": 1.2}
+            look = _look(scores, cell.method)
+            look.update(markersize=3, linewidth=1.2)
             ax.plot(*path.T, label=cell.method, **look)
-            ax.plot(*path[-1], **look | {"markersize": 7, "markeredgecolor": "white", "zorder": 3})
+            look.update(markersize=7, markeredgecolor="white", zorder=3)
+            ax.plot(*path[-1], **look)
             visited.append(path[np.isfinite(path).all(axis=1)])
     contour.draw(ax, scores, results.manifest, cells[0].problem, seed, np.concatenate(visited))
     return style.finish(ax, f"{cells[0].problem}, seed {seed}", "$x_1$", "$x_2$", grid=False)

@@ -189,8 +189,13 @@ def _lower(shape: _Shape) -> _Executable:
         )
 
     over_seeds = jax.vmap(one_run, (0, None, None))
-    sweep_axes = [0 if swept else None for swept in shape.swept]
-    block = jax.vmap(over_seeds, (None, sweep_axes, None), axis_size=shape.variants)
+
+    def block(*arguments: Any) -> dict[str, Any]:
+        if not any(shape.swept):  # A vmap of one would only take time to trace.
+            return jax.tree.map(lambda score: score[None], over_seeds(*arguments))
+        sweep_axes = [0 if swept else None for swept in shape.swept]
+        return jax.vmap(over_seeds, (None, sweep_axes, None))(*arguments)
+
     if len(shape.devices) > 1:
         whole, seeds = PartitionSpec(), PartitionSpec("seeds")
         block = jax.shard_map(

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _MOST_METHODS_IN_ALL_PAIRS = 4
 _MOST_PATH_PANELS = 12
 _COLUMNS = 3
+_PIXELS_PER_INCH = 115
 _SIGNIFICANCE = 0.05
 _TEXT_COLUMNS = {"problem", "method", "baseline", "measure", "reason", "setting", "settings"}
 
@@ -39,11 +40,12 @@ def write(results: "Results", path: Path, target: Target, baseline: str | None) 
     if baseline is None and len(scores.methods) > _MOST_METHODS_IN_ALL_PAIRS:
         baseline = scores.methods[0]
     summary, paired = results.summary(target=target), results.paired(baseline=baseline)
+    failed = summary["failed"].sum()
     lead = (
         f"{_count(len(scores.methods), 'method')} on {_count(len(scores.problems), 'problem')}: "
         f"{_count(summary['runs'].sum(), 'run')} of {_count(settings['budget'], 'evaluation')}, "
         f"with {'no added noise' if settings['noise'] is None else 'noise ' + settings['noise']}. "
-        f"{_count(summary['failed'].sum(), 'run')} failed."
+        + (f"{_count(failed, 'run')} failed." if failed else "No run failed.")
     )
     sections = {
         "Summary": _summary(summary),
@@ -65,7 +67,8 @@ def write(results: "Results", path: Path, target: Target, baseline: str | None) 
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>randjax report</title>\n<style>\n{css}</style>\n</head>\n<body>\n"
-        f"<h1>randjax report</h1>\n{_tag('p', lead)}\n<nav>{links}</nav>\n{main}\n</body>\n</html>\n"
+        f"<h1>randjax report</h1>\n{_tag('p', lead)}\n<nav>{links}</nav>\n"
+        f"{main}\n</body>\n</html>\n"
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     with writing(path) as file:
@@ -239,4 +242,5 @@ def _figure(figure: Figure, caption: str) -> str:
     file = io.BytesIO()
     figures.save(figure, file, "svg")
     source = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
-    return f'<img alt="{html.escape(caption)}" src="{source}">\n{_caption(caption)}'
+    width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
+    return f'<img alt="{html.escape(caption)}" width="{width}" src="{source}">\n{_caption(caption)}'

@@ -79,11 +79,13 @@ class Runs:
         """Copy in the runs of `part`, whose seeds must all have a row here."""
         rows = np.searchsorted(self.seed, part.seed)
         for name, array in self._arrays().items():
-            array[rows] = getattr(part, name)
+            if name != "status":
+                array[rows] = getattr(part, name)
         if self.errors:
             for seed in part.seed.tolist():
                 self.errors.pop(seed, None)
         self.errors.update(part.errors)
+        self.status[rows] = part.status  # last, so that an interrupted copy is never saved
 
     def take(self, keep: Bool[np.ndarray, " n"]) -> "Runs":
         """Some of the runs. All of them cost no copy."""

@@ -117,7 +117,7 @@ def exponent(
     if len(marks) < 2:
         return UNKNOWN
     x = np.log(marks) - np.log(marks).mean()
-    reduce = {"median": np.median, "mean": np.mean}[average]
+    reduce: Any = np.median if average == "median" else np.mean
 
     def slope(rows: Any) -> Any:
         fitted = np.log(reduce(rows, axis=-2).astype(float)) @ x / (x @ x)

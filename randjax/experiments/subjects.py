@@ -154,9 +154,11 @@ def describe_problem(subject: Subject, dim: int) -> dict[str, Any]:
 def _sample_values(problem: Problem, dim: int, key: PRNGKeyArray) -> Float[Array, " 3"]:
     instance = problem.instance(key, dim)
     layout, start = Layout.of(instance.x0)
-    points = start + sampling.normal(key, (3, dim), start.dtype) * np.array([[0], [0.1], [1]], "f4")
+    steps = sampling.normal(key, (3, dim), start.dtype) * np.array([[0], [0.1], [1]], start.dtype)
     objective = Objective(instance.objective())
-    return jax.lax.map(lambda x: objective(layout.unflatten(x), key, jnp.int32(1)), points)
+    return jax.lax.map(
+        lambda x: objective(layout.unflatten(x), key, jnp.int32(1)), start[None] + steps
+    )
 
 
 def describe_error(error: BaseException) -> str:

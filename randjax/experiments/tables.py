@@ -27,7 +27,7 @@ def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
 
     def labels(field: str, known: list[str]) -> Any:
         codes = np.array([known.index(getattr(cell, field)) for cell in cells], np.int32)
-        return pd.Categorical.from_codes(np.repeat(codes, sizes), known)
+        return pd.Categorical.from_codes(np.repeat(codes, sizes), pd.Index(known))
 
     def per_run(field: str) -> Any:
         return np.repeat(np.concatenate([getattr(runs, field) for runs in all_runs]), len(marks))
@@ -44,7 +44,7 @@ def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
                 for name in MEASURES
             },
             "spent": per_run("spent"),
-            "status": pd.Categorical.from_codes(per_run("status"), STATUSES),
+            "status": pd.Categorical.from_codes(per_run("status"), pd.Index(STATUSES)),
         },
         copy=False,
     )
