@@ -51,6 +51,7 @@ class Calibration(NamedTuple):
     Attributes:
         radius: The radius, in the method's unit.
         rate: A step is `rate · (y₊ − y₋)/2` radii long.
+        limit: The largest |y₊ − y₋|/2 that a step acts on.
         noise: The typical change between two measurements of one point.
         bend: The typical |(y₊ + y₋)/2 − y₀|.
         slope: The typical |y₊ − y₋|/2.
@@ -64,6 +65,7 @@ class Calibration(NamedTuple):
 
     radius: Scalar
     rate: Scalar
+    limit: Scalar
     noise: Scalar
     bend: Scalar
     slope: Scalar
@@ -82,6 +84,7 @@ class Calibration(NamedTuple):
         return cls(
             radius=radius,
             rate=zero,
+            limit=zero,
             noise=zero,
             bend=zero,
             slope=zero,
@@ -104,11 +107,16 @@ def phase(rounds: Int[Array, ""]) -> Int[Array, ""]:
 def step(fit: Calibration, changes: Float[Array, " m"]) -> tuple[Calibration, Float[Array, " m"]]:
     """The step along each direction in radii, given its (y₊ − y₋)/2."""
     # An infinite change says which side to leave, and an outlier hardly more.
-    limit = 4 * fit.slope + fit.bend + fit.noise
     changes = jnp.where(jnp.isfinite(changes), changes, jnp.sign(changes) * fit.slope)
-    changes = jnp.where(jnp.isnan(changes), 0, jnp.clip(changes, -limit, limit))
-    total, count = fit.slope_total + jnp.max(abs(changes)), fit.slope_count + 1
-    return fit._replace(slope_total=total, slope_count=count), fit.rate * changes
+    changes = jnp.where(jnp.isnan(changes), 0, changes)
+    size = jnp.minimum(jnp.max(abs(changes)), _usual_change(fit))
+    fit = fit._replace(slope_total=fit.slope_total + size, slope_count=fit.slope_count + 1)
+    return fit, fit.rate * jnp.clip(changes, -fit.limit, fit.limit)
+
+
+def has_strayed(fit: Calibration, *, anchor: Scalar, lowest: Scalar) -> Bool[Array, ""]:
+    """Whether even the `lowest` probe is far above the anchor, so that the next check will fail."""
+    return lowest > anchor + 8 * (fit.bend + fit.noise) + 2 * fit.slope
 
 
 def check(
@@ -175,10 +183,14 @@ def refit(
     noise = design.pairs**0.5 * fit.noise + _rounding(centre)
     # The sharpest axis limits the gain, but the largest of many samples is also the noisiest.
     sharpest = jnp.maximum(jnp.mean(bends), jnp.max(bends) - 2 * noise)
-    bend = _blend(fit.bend, jnp.where(measured, sharpest, jnp.nan))
+    is_random = design.moved > 1 or design.inflation > 1
+    weight = _NEW_SAMPLE_WEIGHT if is_random else 1 - _NEW_SAMPLE_WEIGHT
+    bend = _blend(fit.bend, jnp.where(measured, sharpest, jnp.nan), weight)
     slope = (fit.slope_total + jnp.max(abs(changes))) / (fit.slope_count + 1)
     share = decay * fit.cooling / fit.caution
     tiny = 16 * float(jnp.finfo(bend.dtype).tiny)
+
+    longest = jnp.maximum(_LONGEST_STEP, reach)
 
     def bend_at(zoom: Number) -> Scalar:
         apparent = jnp.minimum(bend, noise)
@@ -186,13 +198,13 @@ def refit(
 
     def rate(zoom: Number) -> Scalar:
         # The minimum of a parabola through the three values lies change/(2·bend) radii away.
-        longest = jnp.maximum(_LONGEST_STEP, reach)
         floor = jnp.maximum(share * slope * zoom / (2 * longest), design.moved**0.5 * noise)
         return share / design.inflation / (2 * jnp.maximum(bend_at(zoom), floor) + tiny)
 
     # A bend that is mostly noise would not fall with the radius, which would then collapse.
     wanted = _BEND_PER_NOISE * jnp.maximum((design.moved + 1) * noise_margin, 1) * noise
-    for_noise = jnp.sqrt((wanted + 4 * tiny) / (bend + tiny))
+    on_plateau = jnp.all((plus == centre) & (minus == centre))
+    for_noise = jnp.where(on_plateau, 2, jnp.sqrt(wanted / (bend + tiny)))
     for_slope = _BEND_PER_SLOPE * share * (slope - 2 * noise) / (bend + tiny)
     # Overshooting a kink also makes the slope look steep, so only progress earns a wider radius.
     for_slope = jnp.where(centre < fit.record, for_slope, jnp.minimum(for_slope, 1))
@@ -202,7 +214,7 @@ def refit(
     zoom = jnp.where(measured, jnp.clip(zoom, 0.25, 2), jnp.where(jnp.isfinite(centre), 0.5, 2))
     radius = jnp.clip(fit.radius * zoom, *radius_range)
     zoom = radius / fit.radius
-    return fit._replace(
+    fit = fit._replace(
         radius=radius,
         rate=rate(zoom),
         bend=bend_at(zoom),
@@ -211,12 +223,19 @@ def refit(
         slope_count=jnp.zeros_like(slope),
         record=jnp.minimum(centre, fit.record + fit.noise),
         fitted=fit.fitted | measured,
-    ), rate(1.0) * changes
+    )
+    limit = jnp.minimum(_usual_change(fit), longest / fit.rate)
+    return fit._replace(limit=limit), jnp.clip(rate(1.0) * changes, -longest, longest)
 
 
-def _blend(mean: Scalar, sample: Scalar) -> Scalar:
+def _usual_change(fit: Calibration) -> Scalar:
+    """A bound on |y₊ − y₋|/2 that only outliers pass."""
+    return 4 * fit.slope + fit.bend + fit.noise
+
+
+def _blend(mean: Scalar, sample: Scalar, weight: float = _NEW_SAMPLE_WEIGHT) -> Scalar:
     """A running mean that starts at its first sample and skips those that are not finite."""
-    blended = jnp.where(mean > 0, mean + _NEW_SAMPLE_WEIGHT * (sample - mean), sample)
+    blended = jnp.where(mean > 0, mean + weight * (sample - mean), sample)
     return jnp.where(jnp.isfinite(sample), blended, mean)
 
 

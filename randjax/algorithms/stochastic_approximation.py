@@ -234,7 +234,10 @@ class StochasticApproximation(Algorithm):
         def step() -> tuple[ApproximationState, Array]:
             assert state.calibration is not None
             fit, lengths = calibration.step(state.calibration, plus / 2 - minus / 2)
-            return state.replace(calibration=fit), lengths
+            lowest = jnp.min(plus if self._one_point else jnp.minimum(minus, plus))
+            strayed = calibration.has_strayed(fit, anchor=state.value, lowest=lowest)
+            wary = jnp.maximum(state.wary, strayed.astype(jnp.int32))
+            return state.replace(calibration=fit, wary=wary), lengths
 
         # The phase follows the step count alone, so under vmap this stays a real branch.
         branches = [

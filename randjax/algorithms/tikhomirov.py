@@ -90,7 +90,7 @@ class Tikhomirov(Algorithm):
     def __check_init__(self) -> None:
         if not isinstance(self.plan, TikhomirovPlan | None):
             raise ValueError(
-                f"Tikhomirov: plan must come from randjax.theory.tikhomirov_plan, got {self.plan!r}."
+                f"Tikhomirov: plan must come from theory.tikhomirov_plan, got {self.plan!r}."
             )
         if not isinstance(self.norm, numbers.Real) or not self.norm >= 1:
             raise ValueError(
