@@ -1,6 +1,6 @@
 """How good an answer each optimiser gets for 1,000·d evaluations of COCO's functions.
 
-    python benchmarks/quality.py run --solvers pycma cmaes-lra --dims 5 --instances 1 2 3
+    python benchmarks/quality.py run --solvers auto pycma --dims 5 --instances 1 2 3
     python benchmarks/quality.py table
     python benchmarks/quality.py check
 
@@ -16,8 +16,11 @@ from pathlib import Path
 import cocoex
 import numpy as np
 from quality_cases import FUNCTIONS, LOWER, NOISES, UPPER, Case, add_noise, draw_noise, select
+from quality_methods import run_method
 from quality_peers import PEERS, run_peer
 from quality_results import append, load, table
+
+import randjax
 
 RESULTS = Path(__file__).resolve().parents[1] / "runs" / "quality" / "results.jsonl"
 
@@ -29,8 +32,9 @@ def run(options: argparse.Namespace) -> None:
         keys = select(options.suite, options.dims, options.instances, options.noises)
         pending = [key for key in keys if (solver, key) not in done]
         began = time.process_time()
+        solve = run_peer if solver in PEERS else run_method
         for key in pending:
-            append(options.results, run_peer(solver, Case(key)))
+            append(options.results, solve(solver, Case(key)))
         print(
             f"{solver}, {options.suite}, dims {options.dims}, instances {options.instances}: "
             f"{len(pending)} runs in {time.process_time() - began:.0f} s of CPU time, "
@@ -89,6 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    solvers = [*PEERS, *randjax.available()]
     commands = parser.add_subparsers(required=True, dest="command")
     for name, action in {"run": run, "table": print_tables, "check": check}.items():
         command = commands.add_parser(name, help=action.__doc__.replace("%", "%%"))  # type: ignore[union-attr]
@@ -103,7 +108,7 @@ def main() -> None:
         command.add_argument("--noises", nargs="+", choices=sum(NOISES.values(), ()))
         if name == "run":
             command.add_argument("--suite", choices=FUNCTIONS, default="bbob")
-            command.add_argument("--solvers", nargs="+", choices=PEERS, default=list(PEERS))
+            command.add_argument("--solvers", nargs="+", choices=solvers, default=solvers)
         else:
             command.add_argument("--suite", choices=FUNCTIONS)
             command.add_argument("--solvers", nargs="+")

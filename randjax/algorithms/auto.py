@@ -1,7 +1,242 @@
-"""The default method."""
+"""The default method: it measures the noise as it goes, and spends its budget to suit."""
 
-from randjax.algorithms.cma_es import CMAES
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from randjax import sampling
+from randjax.algorithms import auto_run, noise_gauge, quadratic_model
+from randjax.algorithms import gaussian_search as search
+from randjax.algorithms.folding import fold, reflect
+from randjax.algorithms.wrapping import when
+from randjax.core.algorithm import Algorithm
+from randjax.core.fields import Number, number
+from randjax.core.state import Batch
+from randjax.core.task import Task
+from randjax.core.traits import Traits
+from randjax.core.trees import select
+
+# A run is given up when its level is this many spreads above the best run's.
+_HOPELESS_SPREADS = 10
+# Under noise: the share of the budget within which a halted run is set aside for a new one, and
+# the share after which the best run gets all the rest.
+_EXPLORING_SHARE, _DECIDING_SHARE = 1 / 3, 1 / 2
+# A restart's population leaves it this many generations, times √d.
+_GENERATIONS_TO_CONVERGE = 27
 
 
-class Auto(CMAES):
-    """The default method: for now, CMA-ES with restarts."""
+class AutoState(NamedTuple):
+    """The current run, the best earlier one, and what the runs share.
+
+    Attributes:
+        archive: The current run's latest evaluations; `None` in too many dimensions for a model.
+        suggestion, zoom: The model's point for the next probe; see `quadratic_model.Advice`.
+        model_fits: The latest model fitted well.
+        start_value: The higher of the first two values of `x0`.
+        lowest_sample: The lowest value of any other point.
+    """
+
+    run: auto_run.Run
+    kept: auto_run.Run
+    gauge: noise_gauge.Gauge
+    archive: quadratic_model.Archive | None
+    suggestion: Float[Array, " d"]
+    zoom: Float[Array, ""]
+    model_fits: Bool[Array, ""]
+    start_value: Float[Array, ""]
+    lowest_sample: Float[Array, ""]
+    steps: Int[Array, ""]
+    restarts: Int[Array, ""]
+
+
+class _Probe(NamedTuple):
+    """What row 0 of a batch is for. If for none of these, it is one more sample."""
+
+    repeats: Bool[Array, ""]
+    tests_model: Bool[Array, ""]
+    measures_mean: Bool[Array, ""]
+
+
+class Auto(Algorithm):
+    """The default: an evolution strategy that measures the noise and adapts to it.
+
+    It is CMA-ES with mirrored samples and restarts. One point of each batch is a probe, and
+    repeated probes tell what kind of noise there is:
+
+    - Occasional outliers are left out of the ranking.
+    - Noise throughout enlarges the population and slows the learning of the shape. A success
+      rule keeps the samples wide enough to see past the noise, and the answer is an average of
+      the means.
+    - Whenever a quadratic explains the latest values, it shapes the distribution and proposes
+      its minimum.
+
+    The answer is that of the best run, never a single lucky draw.
+
+    Args:
+        step_size: The first standard deviation, in units of `scale`. By default 1, and `7 / √d`
+            in more than 49 dimensions.
+    """
+
+    step_size: Number | None = number(None, above=0)
+
+    traits: ClassVar[Traits] = Traits(global_search=True, handles_noise=True)
+
+    def start(self, key: PRNGKeyArray, task: Task) -> AutoState:
+        run = self._new_run(task.x0, 1.0, task)
+        archive = None
+        if task.dim <= search.MAX_FULL_DIM:
+            archive = quadratic_model.begin(task, auto_run.batch_size(task.dim))
+        return AutoState(
+            run=run,
+            kept=run,
+            gauge=noise_gauge.begin(run.answer),
+            archive=archive,
+            suggestion=run.answer,
+            zoom=jnp.array(0.0),
+            model_fits=jnp.array(True),
+            start_value=jnp.array(-jnp.inf),
+            lowest_sample=jnp.array(jnp.inf),
+            steps=jnp.int32(0),
+            restarts=jnp.int32(0),
+        )
+
+    def propose(self, key: PRNGKeyArray, state: AutoState, task: Task) -> Batch:
+        gaussian, pairs = state.run.gaussian, auto_run.batch_size(task.dim) // 2
+        half = search.stretch(gaussian, sampling.normal(key, (1 + pairs, task.dim), task.dtype))
+        draws = search.Draws(*(jnp.concatenate([rows, -rows[1:]]) for rows in half))
+        free = search.points(gaussian, draws, task)
+
+        probe = _next_probe(state)
+        first = jnp.where(probe.measures_mean, gaussian.mean, free[0])
+        first = jnp.where(probe.tests_model, state.suggestion, first)
+        first = jnp.where(probe.repeats, state.gauge.point, first)
+        free = jnp.concatenate([first[None], free[1:]])
+        return Batch(fold(free, task), memo=(draws, free))
+
+    def update(
+        self, state: AutoState, batch: Batch, values: Float[Array, " b"], task: Task
+    ) -> AutoState:
+        (draws, free), probe = batch.memo, _next_probe(state)
+        gauge, gap = noise_gauge.record(state.gauge, free[0], values[0])
+        is_probe = probe.repeats | probe.tests_model | probe.measures_mean
+        reading = auto_run.Reading(
+            values,
+            sampled=(jnp.arange(len(values)) > 0) | ~is_probe,
+            at_mean=jnp.all(free[0] == state.run.gaussian.mean),
+            gap=gap,
+        )
+        run, middle, outliers = auto_run.assess(state.run, reading, gauge)
+        reading = reading._replace(sampled=reading.sampled & ~outliers)
+        flat = search.is_flat(jnp.where(reading.sampled, values, middle))
+        gaussian = auto_run.learn(run, draws, reading, flat, gauge, task)
+
+        lowest = jnp.min(jnp.where(reading.sampled, values, jnp.inf))
+        jumped = gaussian._replace(
+            mean=state.suggestion,
+            step_size=gaussian.step_size * state.zoom,
+            shift=jnp.zeros_like(gaussian.shift),
+        )
+        wins = probe.tests_model & (values[0] < lowest)
+        state = state._replace(
+            run=run._replace(gaussian=select(wins, jumped, gaussian)),
+            gauge=gauge,
+            start_value=jnp.maximum(
+                state.start_value, jnp.where(state.steps < 2, values[0], -jnp.inf)
+            ),
+            lowest_sample=jnp.minimum(state.lowest_sample, jnp.min(values[1:])),
+        )
+        # The model's point is expected to stand out.
+        rejected = outliers.at[0].set(outliers[0] & ~wins)
+        state = _consult_model(state, free, jnp.where(rejected, jnp.inf, values), task)
+
+        run = state.run
+        gaussian, progress, exhausted = search.review(
+            run.gaussian, run.progress, jnp.where(run.noisy, run.level, middle), flat, task
+        )
+        run = auto_run.average(run._replace(gaussian=gaussian, progress=progress), reading, middle)
+        state = state._replace(run=run, steps=state.steps + 1)
+        return self._restart_if_due(state, exhausted, search.scatter(draws.normals[1], task), task)
+
+    def estimate(self, state: AutoState, task: Task) -> tuple[Array, Array]:
+        best = select(state.run.level < state.kept.level, state.run, state.kept)
+        # On a small budget, a good start may be better than anything that the search has tried.
+        unbeaten = state.start_value < state.lowest_sample
+        return select(unbeaten, (task.x0, state.start_value), (fold(best.answer, task), best.level))
+
+    def _new_run(self, x: Float[Array, " d"], batches: Number, task: Task) -> auto_run.Run:
+        step_size = search.default_step_size(task.dim) if self.step_size is None else self.step_size
+        return auto_run.begin(x, step_size, batches, task)
+
+    def _restart_if_due(
+        self, state: AutoState, exhausted: Bool[Array, ""], x: Float[Array, " d"], task: Task
+    ) -> AutoState:
+        """End a run that is finished or hopeless, and start one at `x` or resume the best."""
+        run, kept = state.run, state.kept
+        planned = task.budget.astype(task.dtype) / auto_run.batch_size(task.dim)
+        spent = state.steps.astype(task.dtype) / planned
+        exploring = spent < _EXPLORING_SHARE
+        spread = jnp.maximum(run.spread, run.slow_spread)
+        hopeless = (run.age > 10) & (spread > 0)
+        hopeless &= run.level - kept.level > _HOPELESS_SPREADS * spread
+        stalled = run.progress.stalled.astype(task.dtype) > (50 + 3 * task.dim) * run.batches
+        stalled &= ~run.noisy | (exploring & (auto_run.settled(run, task) > 1))
+        ended = exhausted | hopeless | stalled
+
+        # Only a run that noise has halted gains from going on.
+        resumes = kept.noisy & (kept.level < run.level)
+        resumes &= (ended & ~exploring) | (spent > _DECIDING_SHARE)
+        room = (1 - spent) * planned / (_GENERATIONS_TO_CONVERGE * task.dim**0.5)
+        doubled = jnp.exp2(jnp.minimum(state.restarts + 1, 20).astype(task.dtype))
+        fresh = self._new_run(x, jnp.round(jnp.clip(room, 1, doubled)), task)
+        retired = run._replace(noisy=run.noisy & ~exhausted)
+        changes = ended | resumes
+        archive = state.archive
+        if archive is not None:
+            archive = archive._replace(values=jnp.where(changes, jnp.inf, archive.values))
+        best = select(ended & (run.level < kept.level), retired, kept)
+        return state._replace(
+            run=select(resumes, kept, select(ended, fresh, run)),
+            kept=best._replace(level=jnp.where(resumes, jnp.inf, best.level)),
+            archive=archive,
+            zoom=jnp.where(changes, 0, state.zoom),
+            restarts=state.restarts + (ended & ~resumes).astype(jnp.int32),
+        )
+
+
+def _next_probe(state: AutoState) -> _Probe:
+    # Repeats go on, rarely, even without a sign of noise: rounding hides it in large values.
+    watchful = (state.gauge.widest_gap > 0) | (state.steps < 32)
+    repeats = state.steps % jnp.where(watchful, 4, 16).astype(jnp.int32) == 1
+    tests_model = ~repeats & (state.zoom > 0)
+    return _Probe(
+        repeats, tests_model, ~repeats & ~tests_model & (state.run.noisy | (state.steps == 0))
+    )
+
+
+def _consult_model(
+    state: AutoState, free: Float[Array, "b d"], values: Float[Array, " b"], task: Task
+) -> AutoState:
+    """Archive a batch and, whenever enough of the archive is new, take the model's advice."""
+    if state.archive is None:
+        return state
+    archive = quadratic_model.remember(state.archive, reflect(free, task), values)
+    gaussian = state.run.gaussian
+    period = max(round(quadratic_model.count_terms(task.dim) / (3 * len(values))), 1)
+    # A model that failed is tried less often, except while the archive first fills.
+    eager = state.model_fits | (state.run.age <= len(archive.values) // len(values) + 8)
+    due = state.steps % jnp.where(eager, period, 4 * period).astype(jnp.int32) == 0
+    advice = when(
+        due,
+        lambda _: quadratic_model.advise(gaussian, archive, task),
+        quadratic_model.no_advice(gaussian),
+    )
+    # A suggestion that had to yield its place to a repeat gets the next one.
+    waits = ~due & _next_probe(state).repeats
+    return state._replace(
+        run=state.run._replace(gaussian=gaussian._replace(factor=advice.factor)),
+        archive=archive,
+        suggestion=jnp.where(waits, state.suggestion, advice.point),
+        zoom=jnp.where(waits, state.zoom, advice.zoom),
+        model_fits=jnp.where(due, advice.zoom > 0, state.model_fits),
+    )

@@ -17,8 +17,6 @@ from randjax.core.trees import select
 
 _LARGEST_FULL_DIM = 5000
 _MAX_BATCHES = 512
-_FLAT_BATCHES = 5
-_BLIND_BATCHES = 20
 
 
 class CMAESState(NamedTuple):
@@ -26,17 +24,12 @@ class CMAESState(NamedTuple):
 
     Attributes:
         level: The median value of the run's latest batch.
-        record: The run's lowest level.
-        stalled: The batches since that record.
-        flat: The batches in a row whose values were all equal.
         stopped: The run has ended and no restart followed.
     """
 
     gaussian: search.Gaussian
     level: Float[Array, ""]
-    record: Float[Array, ""]
-    stalled: Int[Array, ""]
-    flat: Int[Array, ""]
+    progress: search.Progress
     stopped: Bool[Array, ""]
     restarts: Int[Array, ""]
     kept_x: Float[Array, " d"]
@@ -53,7 +46,8 @@ class CMAES(Algorithm):
     Args:
         population_size: The points in a batch, and in a generation of the first run.
             By default 4 + ⌊3 ln d⌋.
-        step_size: The first standard deviation, in units of `scale`.
+        step_size: The first standard deviation, in units of `scale`. By default 1, and `7 / √d`
+            in more than 49 dimensions.
         diagonal: Learn only a variance for each coordinate, in time and memory linear in d.
             By default above 100 dimensions.
         restarts: When a run ends, start another at a random point of `Task.box`. Without
@@ -65,7 +59,7 @@ class CMAES(Algorithm):
     """
 
     population_size: int | None = option(None, at_least=2)
-    step_size: Number = number(1.0, above=0)
+    step_size: Number | None = number(None, above=0)
     diagonal: bool | None = option(None, choices=(None, False, True))
     restarts: bool = option(True)
     population_growth: Number = number(2.0, at_least=1)
@@ -85,40 +79,21 @@ class CMAES(Algorithm):
     def propose(self, key: PRNGKeyArray, state: CMAESState, task: Task) -> Batch:
         size = self.population_size or search.default_population(task.dim)
         draws = search.stretch(state.gaussian, sampling.normal(key, (size, task.dim), task.dtype))
-        return Batch(search.points(state.gaussian, draws, task), memo=draws)
+        return Batch(fold(search.points(state.gaussian, draws, task), task), memo=draws)
 
     def update(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> CMAESState:
-        size, ranks = len(values), search.rank(values)
-        finite = jnp.isfinite(values)
-        flat = search.is_flat(values)
-        weights = search.log_weights(ranks, size)
-        weights = jnp.where(flat, 0, jnp.where(finite, weights, jnp.minimum(weights, 0)))
+        size, ranks, flat = len(values), search.rank(values), search.is_flat(values)
+        weights = search.log_weights(values, ranks, size, flat)
         gaussian = search.learn(state.gaussian, batch.memo, weights, task)
 
-        flat_count = jnp.where(flat, state.flat + 1, 0)
-        blind = flat & jnp.isinf(state.record)
-        zoom = jnp.where(blind, search.blind_zoom(flat_count, task), 1)
-        gaussian = gaussian._replace(step_size=gaussian.step_size * zoom)
-        gaussian, collapsed = search.tidy(gaussian, task)
-
-        median = search.ranked(values, ranks, (jnp.sum(finite, dtype=task.dtype) - 1) // 2)
-        level = jnp.where(jnp.any(finite), median, state.level)
-        improved = ~flat & (level < state.record)
-        state = state._replace(
-            gaussian=gaussian,
-            level=level,
-            record=jnp.where(improved, level, state.record),
-            stalled=jnp.where(improved, 0, state.stalled + 1),
-            flat=flat_count,
-        )
+        finite = jnp.sum(jnp.isfinite(values), dtype=task.dtype)
+        level = jnp.where(finite > 0, search.ranked(values, ranks, (finite - 1) // 2), state.level)
+        gaussian, progress, exhausted = search.review(gaussian, state.progress, level, flat, task)
+        state = state._replace(gaussian=gaussian, progress=progress, level=level)
         patience = (100 + 30 * task.dim / size) * gaussian.batches
-        ended = (
-            (collapsed & ~blind)
-            | (flat_count >= jnp.where(blind, _BLIND_BATCHES, _FLAT_BATCHES))
-            | (state.stalled.astype(task.dtype) > patience)
-        )
+        ended = exhausted | (progress.stalled.astype(task.dtype) > patience)
         if not self.restarts:
             return state._replace(stopped=ended)
         x = search.scatter(batch.memo.normals[0], task)
@@ -140,13 +115,11 @@ class CMAES(Algorithm):
     ) -> CMAESState:
         growth = self.population_growth ** restarts.astype(task.dtype)
         batches = jnp.round(jnp.minimum(growth, _MAX_BATCHES))
-        unknown = jnp.array(jnp.inf, task.dtype)
+        step_size = search.default_step_size(task.dim) if self.step_size is None else self.step_size
         return CMAESState(
-            search.begin(x, self.step_size, batches, task, diagonal=self._is_diagonal(task.dim)),
-            level=unknown,
-            record=unknown,
-            stalled=jnp.int32(0),
-            flat=jnp.int32(0),
+            search.begin(x, step_size, batches, task, diagonal=self._is_diagonal(task.dim)),
+            level=jnp.array(jnp.inf, task.dtype),
+            progress=search.no_progress(task),
             stopped=jnp.array(False),
             restarts=restarts,
             kept_x=kept_x,

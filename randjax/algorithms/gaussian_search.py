@@ -17,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from randjax.algorithms.folding import fold, reflect, unfold
+from randjax.algorithms.folding import reflect, unfold
 from randjax.core.task import Task
 
 MAX_FULL_DIM = 100
 _MAX_PAIRWISE_ROWS = 64
+_FLAT_BATCHES, _BLIND_BATCHES = 5, 20
 _DEVIATIONS_ACROSS_BOUNDS = 3
 # A path kept in units of z ages as the factor changes, so ours is shorter than the published one,
 # and the shape learns this much faster to keep CMA-ES's pace.
@@ -58,6 +59,30 @@ class Draws(NamedTuple):
     directions: Float[Array, "b d"]
 
 
+class Progress(NamedTuple):
+    """The signs that a run has ended.
+
+    Attributes:
+        record: The lowest level of a batch whose values differed.
+        stalled: The batches since that record.
+        flat: The batches in a row whose values did not differ.
+    """
+
+    record: Float[Array, ""]
+    stalled: Int[Array, ""]
+    flat: Int[Array, ""]
+
+
+def no_progress(task: Task) -> Progress:
+    """The progress of a new run."""
+    return Progress(jnp.array(jnp.inf, task.dtype), jnp.int32(0), jnp.int32(0))
+
+
+def default_step_size(dim: int) -> float:
+    """1, or less where the mean's random moves would outweigh its progress."""
+    return min(1.0, 7 / math.sqrt(dim))
+
+
 def default_population(dim: int) -> int:
     """Hansen's 4 + ⌊3 ln d⌋."""
     return 4 + int(3 * math.log(dim))
@@ -89,9 +114,8 @@ def stretch(gaussian: Gaussian, normals: Float[Array, "b d"]) -> Draws:
 
 
 def points(gaussian: Gaussian, draws: Draws, task: Task) -> Float[Array, "b d"]:
-    """The feasible points of some draws."""
-    steps = draws.directions * (gaussian.step_size * task.scale)[None]
-    return fold(gaussian.mean[None] + steps, task)
+    """The points of some draws, in free coordinates."""
+    return gaussian.mean[None] + draws.directions * (gaussian.step_size * task.scale)[None]
 
 
 def rank(values: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -114,9 +138,15 @@ def is_flat(values: Float[Array, " b"]) -> Bool[Array, ""]:
     return jnp.max(values) <= lowest + 2 * float(jnp.finfo(values.dtype).eps) * abs(lowest)
 
 
-def log_weights(ranks: Float[Array, " b"], count: ArrayLike) -> Float[Array, " b"]:
-    """Positive for the better half of the first `count` ranks, negative for the worse half."""
-    return jnp.where(ranks < count, jnp.log((count + 1) / (2 * ranks + 2)), 0)
+def log_weights(
+    values: Float[Array, " b"], ranks: Float[Array, " b"], count: Array | int, flat: Bool[Array, ""]
+) -> Float[Array, " b"]:
+    """Positive for the better half of the first `count` ranks, negative for the worse half.
+
+    A value that is not finite never attracts, and a flat batch teaches nothing.
+    """
+    weights = jnp.where((ranks < count) & ~flat, jnp.log((count + 1) / (2 * ranks + 2)), 0)
+    return jnp.where(jnp.isfinite(values), weights, jnp.minimum(weights, 0))
 
 
 def learn(
@@ -125,9 +155,13 @@ def learn(
     weights: Float[Array, " b"],
     task: Task,
     *,
-    shape_rate: ArrayLike = 1.0,
+    shape_rate: Array | float = 1.0,
+    mirrored: bool = False,
 ) -> Gaussian:
-    """Learn the shape from one batch; if it ends a generation, move and adapt the step size."""
+    """Learn the shape from one batch; if it ends a generation, move and adapt the step size.
+
+    In a `mirrored` batch, the rows after the first are some z and then their negatives.
+    """
     dim, normals = task.dim, draws.normals
     good, bad = _shares(weights), _shares(-weights)
     told = gaussian.told + 1
@@ -135,7 +169,10 @@ def learn(
     rates = _rates(len(weights), gaussian.batches, dim, diagonal=gaussian.factor.ndim == 1)
 
     shift = gaussian.shift + jnp.sum(good[:, None] * normals, axis=0)
-    shift_variance = gaussian.shift_variance + jnp.sum(good**2)
+    variance = jnp.sum(good**2)
+    if mirrored:
+        variance = good[0] ** 2 + jnp.sum(jnp.subtract(*jnp.split(good[1:], 2)) ** 2)
+    shift_variance = gaussian.shift_variance + variance
     moves = ends & (shift_variance > 0)
     unit_shift = shift * jax.lax.rsqrt(jnp.where(moves, shift_variance, 1))
     step_path = _fade(gaussian.step_path, unit_shift, jnp.where(moves, rates.step_path, 0))
@@ -176,7 +213,27 @@ def learn(
     )
 
 
-def tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
+def review(
+    gaussian: Gaussian, progress: Progress, level: Array, flat: Bool[Array, ""], task: Task
+) -> tuple[Gaussian, Progress, Bool[Array, ""]]:
+    """Note a batch's level, keep the distribution sound, and say whether the run is exhausted."""
+    improved = ~flat & (level < progress.record)
+    progress = Progress(
+        record=jnp.where(improved, level, progress.record),
+        stalled=jnp.where(improved, 0, progress.stalled + 1),
+        flat=jnp.where(flat, progress.flat + 1, 0),
+    )
+    # Until some values differ, it is unknown which way the step size is wrong. So it goes through
+    # 2, 1/2, 4, 1/4, ... times its first value.
+    blind = flat & jnp.isinf(progress.record)
+    doublings = jnp.where(progress.flat % 2 == 1, progress.flat, -progress.flat)
+    zoom = jnp.exp2(jnp.where(blind, doublings, 0).astype(task.dtype))
+    gaussian, collapsed = _tidy(gaussian._replace(step_size=gaussian.step_size * zoom), task)
+    exhausted = collapsed | (progress.flat >= _FLAT_BATCHES)
+    return gaussian, progress, jnp.where(blind, progress.flat >= _BLIND_BATCHES, exhausted)
+
+
+def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
     """Mirror the distribution into the box, and keep it within its width and the floats' range.
 
     Also says whether it has collapsed: no coordinate can change any more.
@@ -208,14 +265,6 @@ def scatter(normals: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
     lower, upper = task.box
     share = (1 + jax.lax.erf(normals * 0.5**0.5)) / 2
     return (1 - share) * lower + share * upper
-
-
-def blind_zoom(misses: Int[Array, ""], task: Task) -> Float[Array, ""]:
-    """The factors that take a step size through 2, 1/2, 4, 1/4, ... times its first value.
-
-    While all values are equal or none is finite, it is unknown which way the step size is wrong.
-    """
-    return jnp.exp2(jnp.where(misses % 2 == 1, misses, -misses).astype(task.dtype))
 
 
 class _Rates(NamedTuple):
