@@ -28,6 +28,7 @@ class NelderMeadState(NamedTuple):
 
     Attributes:
         moving: The vertex that the next point may replace.
+        waiting: The vertices that a shrink, or the first measuring, has yet to visit.
         pivot: The vertex that a shrink closes in on.
         to_beat: What an expansion or contraction must beat. In a shrink, the pivot's value.
     """
@@ -36,6 +37,7 @@ class NelderMeadState(NamedTuple):
     values: Float[Array, " d+1"]
     phase: Int[Array, ""]
     moving: Int[Array, ""]
+    waiting: Bool[Array, " d+1"]
     pivot: Int[Array, ""]
     to_beat: Float[Array, ""]
     iterations: Int[Array, ""]
@@ -103,6 +105,7 @@ class NelderMead(Algorithm):
             values=jnp.full(task.dim + 1, jnp.inf, task.dtype),
             phase=jnp.int32(_MEASURE),
             moving=zero,
+            waiting=self._vertices(task)[0],
             pivot=zero,
             to_beat=jnp.array(jnp.inf),
             iterations=zero,
@@ -146,10 +149,13 @@ class NelderMead(Algorithm):
         lowest, highest = once((jnp.min(scores), jnp.max(jnp.where(used, scores, -jnp.inf))))
         shrinks = ~kept & ((phase == _CONTRACT_OUTSIDE) | (phase == _CONTRACT_INSIDE))
         pivot = jnp.where(shrinks, _first(scores == lowest), state.pivot)
-        waiting = used & (shrinks | (sweeping & (indices > state.moving)))
-        if not self.remeasure:
-            waiting &= indices != pivot
-        following, pivot = once((_first(waiting), pivot))
+        shrunk = used if self.remeasure else used & (indices != pivot)
+        waiting = jnp.where(shrinks, shrunk, state.waiting & (indices != state.moving))
+        # A shrink goes from the best vertex to the worst, as SciPy's does.
+        waiting, pivot, next_value = once(
+            (waiting, pivot, jnp.min(jnp.where(waiting, scores, jnp.inf)))
+        )
+        following = once(_first(waiting & (scores == next_value)))
         sweeps_on = following <= task.dim
 
         contraction = jnp.where(beaten > 0, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE)
@@ -173,6 +179,7 @@ class NelderMead(Algorithm):
             values=scores,
             phase=jnp.where(ended, _REFLECT, next_phase),
             moving=jnp.where(ended, worst, jnp.where(sweeps_on, following, state.moving)),
+            waiting=waiting,
             pivot=pivot,
             to_beat=jnp.where(
                 sweeps_on, jnp.where(shrinks, lowest, state.to_beat), jnp.minimum(value, highest)
