@@ -26,8 +26,9 @@ _MISTAKES = (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryEr
 _Target = Annotated[
     float | None,
     typer.Option(
+        metavar="NUMBER",
         help="The regret that counts as success; for a problem with no known optimum, "
-        "the value.  [default: a regret of 0.01]"
+        "the value.  [default: a regret of 0.01]",
     ),
 ]
 

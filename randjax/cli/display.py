@@ -4,12 +4,14 @@ import dataclasses
 import inspect
 import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
 from randjax import registry
 from randjax.core.names import unknown_name
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 
 _KINDS = ("methods", "problems", "noise")
 _PIPED_WIDTH = 240
+_NUMBERS_WIDTH = 58
+_LISTING_WIDTH = 160
 
 
 def summary(results: "Results", target: float | None) -> None:
@@ -37,7 +41,7 @@ def summary(results: "Results", target: float | None) -> None:
         best = min(row.median for row in section)
         for row in section:
             table.add_row(
-                f"  {row.method}",
+                _fitted(row.method, console.width - _NUMBERS_WIDTH),
                 score(row.median, row.measure),
                 score(row.q25, row.measure),
                 score(row.q75, row.measure),
@@ -56,6 +60,11 @@ def summary(results: "Results", target: float | None) -> None:
     for goal in {row.target for row in rows if not math.isnan(row.target)}:
         caption += f"\nSuccess: reached {goal:g}. ERT: expected evaluations to reach it."
     console.print(caption)
+
+
+def _fitted(label: str, width: int) -> str:
+    """An indented label, with a line for each option if it is too long."""
+    return "  " + (label if len(label) <= width else re.sub(r"([:,])(?=\w+=)", r"\1\n    ", label))
 
 
 def listing(kind: str | None) -> None:
@@ -83,10 +92,17 @@ def _noise_models() -> Iterable[tuple[str, str, str]]:
 
 
 def _print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    console, table = _console(), _table(header, left=set(header))
+    """A line for each row. In a narrow terminal, its details go under its summary."""
+    console = _console()
+    is_narrow = console.width < _LISTING_WIDTH
+    table = _table([header[0], header[-1]] if is_narrow else header, left=set(header))
     table.columns[0].no_wrap = True
-    for row in rows:
-        table.add_row(*row)
+    for name, *details, summary in rows:
+        if is_narrow:
+            small_print = "; ".join(filter(None, details))
+            table.add_row(name, Text.assemble(summary, "\n", (small_print, "dim")))
+        else:
+            table.add_row(name, *details, summary)
     console.print(table)
     console.print()
 

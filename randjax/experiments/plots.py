@@ -25,6 +25,7 @@ _Labels = str | Iterable[str] | None
 
 _BANDS = ("quartiles", "interval")
 _CONFIDENCE = 0.95
+_LONGEST_REMARK = 50
 _DEFAULT_TARGETS = np.logspace(2, -6, 41)
 
 
@@ -71,14 +72,14 @@ def convergence(
     _scale_scores(ax, shown, name)
     if slope is not None:
         _guide(ax, marks, shown[:, 0], slope)
+    # A band that failed runs make infinite reaches the top of what is drawn.
+    top, alpha = shown[np.isfinite(shown)].max(initial=-np.inf), min(0.15, 0.6 / len(cells))
     for cell, (middle, low, high) in curves.items() if band else ():
-        # A band that failed runs make infinite reaches the top of what is drawn.
-        top = shown[np.isfinite(shown)].max(initial=-np.inf)
         colour = _look(scores, cell.method)["color"]
         bounds = low, np.minimum(high, top)
-        ax.fill_between(marks, *bounds, np.isfinite(middle), color=colour, alpha=0.15, linewidth=0)
-    style.note(ax, _failures(scores, cells))
-    return style.finish(ax, _title(cells), "evaluations", f"{average} {name}")
+        ax.fill_between(marks, *bounds, np.isfinite(middle), color=colour, alpha=alpha, linewidth=0)
+    remark = _failures(scores, cells)
+    return style.finish(ax, _title(cells), "evaluations", f"{average} {name}", remark=remark)
 
 
 def targets(
@@ -202,7 +203,7 @@ def paths(
             ax.plot(*path[-1], **look)
             visited.append(path[np.isfinite(path).all(axis=1)])
     contour.draw(ax, scores, results.manifest, cells[0].problem, seed, np.concatenate(visited))
-    return style.finish(ax, f"{cells[0].problem}, seed {seed}", "$x_1$", "$x_2$", grid=False)
+    return style.finish(ax, f"{cells[0].problem}, seed {seed}", "$x_1$", "$x_2$", is_map=True)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -276,9 +277,12 @@ def _guide(ax: Axes, marks: Any, curves: Any, slope: float) -> None:
         ax.plot(x, 0.5 * usable.min() * x**slope, "--", color="0.3", linewidth=1, label=label)
 
 
-def _failures(scores: Scores, cells: list[Cell]) -> list[str]:
+def _failures(scores: Scores, cells: list[Cell]) -> str:
+    """The count of failed runs, for each method if there is room."""
     failed = {cell.method: scores.cells[cell].failed for cell in cells}
-    return [f"{label}: {f.sum()} of {len(f)} failed" for label, f in failed.items() if f.any()]
+    each = "; ".join(f"{m}: {f.sum()} of {len(f)} failed" for m, f in failed.items() if f.any())
+    every = np.concatenate(list(failed.values()))
+    return each if len(each) <= _LONGEST_REMARK else f"{every.sum()} of {len(every)} runs failed"
 
 
 def _title(cells: list[Cell]) -> str:

@@ -18,7 +18,7 @@ from randjax.experiments.subjects import Subject
 from randjax.experiments.trial import run_trial, seed_keys
 
 # XLA rounds differently for each shape, so a CPU always gets blocks of one width, however many
-# seeds and devices there are. This width fits the cache, and wider blocks are no faster.
+# seeds and devices there are. This width fits the cache, and wider blocks gain little.
 CPU_WIDTH = 64
 _CPU_COORDINATES = 2**15
 _CPU_VARIANTS = 8

@@ -27,7 +27,10 @@ _MOST_PATH_PANELS = 12
 _COLUMNS = 3
 _PIXELS_PER_INCH = 115
 _SIGNIFICANCE = 0.05
-_TEXT_COLUMNS = {"problem", "method", "baseline", "measure", "reason", "setting", "settings"}
+_COLUMN_CLASSES = {
+    **dict.fromkeys(["problem", "measure", "settings"], ' class="text"'),
+    **dict.fromkeys(["method", "baseline", "reason", "setting"], ' class="text long"'),
+}
 
 
 class _Html(str):
@@ -217,7 +220,7 @@ def _table(
     header: Sequence[str], rows: Iterable[Sequence[Any]], *, shared: int, headed: bool = True
 ) -> str:
     """A table whose first `shared` columns are shown only where they change."""
-    kinds = [' class="text"' if name in _TEXT_COLUMNS else "" for name in header]
+    kinds = [_COLUMN_CLASSES.get(name, "") for name in header]
     head = "".join(_tag("th", name, kind) for name, kind in zip(header, kinds, strict=True))
     lines, previous = [], None
     for row in rows:

@@ -67,22 +67,25 @@ def labelled_lines(ax: Axes) -> list[Any]:
     return [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
 
 
-def finish(ax: Axes, title: str, xlabel: str, ylabel: str, *, grid: bool = True) -> Axes:
-    """Title, labels, grid and legend."""
-    ax.set_title(title, fontsize="medium", **literal(title))
+def finish(
+    ax: Axes, title: str, xlabel: str, ylabel: str, *, remark: str = "", is_map: bool = False
+) -> Axes:
+    """Title, labels, grid and legend. A remark stands in red under the title."""
+    ax.set_title(title, fontsize="medium", pad=15 if remark else None, **literal(title))
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    if grid:
-        ax.grid(color="0.9", linewidth=0.6)
-        ax.set_axisbelow(True)
-        ax.spines[["top", "right"]].set_visible(False)
+    if remark:
+        look: dict[str, Any] = {
+            "ha": "center",
+            "va": "bottom",
+            "fontsize": "x-small",
+            "color": "#B00020",
+        }
+        ax.text(0.5, 1.01, remark, transform=ax.transAxes, **look | literal(remark))
+    if is_map:  # It has no empty corner.
+        add_legend(ax, labelled_lines(ax), loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
+        return ax
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
     add_legend(ax, labelled_lines(ax))
     return ax
-
-
-def note(ax: Axes, lines: Sequence[str]) -> None:
-    """Remarks in the lower left corner, such as counts of failed runs."""
-    if lines:
-        text = "\n".join([*lines[:4], "…"] if lines[5:] else lines)
-        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-        look = {"fontsize": "x-small", "color": "#B00020", "bbox": backing, **literal(text)}
-        ax.text(0.02, 0.03, text, transform=ax.transAxes, **look).set_in_layout(False)

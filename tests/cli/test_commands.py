@@ -110,6 +110,14 @@ def test_an_absent_scheduler_or_dask_gives_one_line(command, monkeypatch):
     assert "dask extra" in command(*arguments)[2]
 
 
+def test_ctrl_c_is_quiet(command, tmp_path):
+    (tmp_path / "stop.py").write_text("def loss(x):\n    raise KeyboardInterrupt")
+    status, table, errors = command(
+        "compare", "matyas", "--problems=stop.py:loss", "--dims=2", "-q"
+    )
+    assert (status, table, errors.strip()) == (130, "", "")
+
+
 def test_list(command):
     status, text, _ = command("list")
     rows = {line.split()[0]: line for line in text.splitlines() if line.strip()}

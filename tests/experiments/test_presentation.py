@@ -136,3 +136,11 @@ def test_labels_stay_text_in_the_report_its_plots_and_csv(fabricate, tmp_path):
 )
 def test_numbers_are_short(value, text):
     assert number(value) == text
+
+
+def test_a_single_run_at_a_single_count_has_a_report(fabricate, tmp_path):
+    results = fabricate({("m", "p", 3): [[0.5]]}, [7])
+    page = Page(results.report(tmp_path / "deep" / "report.html").read_text("utf-8"))
+    assert "0.500" in page.texts
+    assert "Paired comparisons" not in page.texts
+    assert results.summary()[["median_low", "exponent"]].isna().all(axis=None)
