@@ -191,6 +191,10 @@ def refit(
     tiny = 16 * float(jnp.finfo(bend.dtype).tiny)
 
     longest = jnp.maximum(_LONGEST_STEP, reach)
+    # Steps that leap over a kink never see it bend, and the slope stays steep. So only progress
+    # earns steps beyond the probes, or a wider radius.
+    progress = centre < fit.record - 2 * noise
+    typical = jnp.where(progress, longest, longest / _LONGEST_STEP)
 
     def bend_at(zoom: Number) -> Scalar:
         apparent = jnp.minimum(bend, noise)
@@ -198,16 +202,16 @@ def refit(
 
     def rate(zoom: Number) -> Scalar:
         # The minimum of a parabola through the three values lies change/(2·bend) radii away.
-        floor = jnp.maximum(share * slope * zoom / (2 * longest), design.moved**0.5 * noise)
+        floor = jnp.maximum(share * slope * zoom / (2 * typical), design.moved**0.5 * noise)
         return share / design.inflation / (2 * jnp.maximum(bend_at(zoom), floor) + tiny)
 
     # A bend that is mostly noise would not fall with the radius, which would then collapse.
     wanted = _BEND_PER_NOISE * jnp.maximum((design.moved + 1) * noise_margin, 1) * noise
+    signal = jnp.maximum(bend, share * slope / (2 * _LONGEST_STEP))
     on_plateau = jnp.all((plus == centre) & (minus == centre))
-    for_noise = jnp.where(on_plateau, 2, jnp.sqrt(wanted / (bend + tiny)))
+    for_noise = jnp.where(on_plateau, 2, jnp.sqrt(wanted / (signal + tiny)))
     for_slope = _BEND_PER_SLOPE * share * (slope - 2 * noise) / (bend + tiny)
-    # Overshooting a kink also makes the slope look steep, so only progress earns a wider radius.
-    for_slope = jnp.where(centre < fit.record, for_slope, jnp.minimum(for_slope, 1))
+    for_slope = jnp.where(progress, for_slope, jnp.minimum(for_slope, 1))
     widest = _WIDEST_FOR_NOISE / design.variance**0.5
     zoom = jnp.maximum(for_slope, jnp.minimum(for_noise, widest / fit.radius))
     # Probes that fail about a finite centre are too far out; with no finite centre, too near.
