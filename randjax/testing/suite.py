@@ -1,8 +1,8 @@
 """Running the checks: all at once, or as one pytest test each."""
 
-import copy
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -128,10 +128,13 @@ def _subject(method: str | Algorithm, dim: int, budget: int | None) -> Subject:
 
 
 def _rebuilt(algorithm: Algorithm) -> Algorithm:
+    """Run the constructor again, if it takes the method's fields or nothing."""
+    if not inspect.signature(type(algorithm)).parameters:
+        return type(algorithm)()
     try:
         return dataclasses.replace(algorithm)
-    except (TypeError, ValueError):  # Its constructor does not take its fields.
-        return copy.copy(algorithm)
+    except (TypeError, ValueError):
+        return algorithm
 
 
 def _read_skip(skip: Collection[str]) -> set[str]:
