@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms import gaussian_search as search
 from randjax.algorithms import noise_gauge
+from randjax.algorithms.wrapping import once, when
 from randjax.core.task import Task
 
 # The noisiness at which a run starts to treat its values as noisy, and at which it stops.
@@ -105,9 +106,9 @@ def assess(
     """Measure a batch's spread and noise. Also returns its median and its outliers."""
     values = reading.values
     usable = reading.sampled & jnp.isfinite(values)
-    middle = noise_gauge.median(values, usable)
-    deviation = noise_gauge.median(abs(values - middle), usable)
-    spread = _follow(run.spread, deviation, 0.4)
+    middle = once(noise_gauge.median(values, usable))
+    deviation = once(noise_gauge.median(abs(values - middle), usable))
+    spread = once(_follow(run.spread, deviation, 0.4))
     noisiness = noise_gauge.noisiness(run.noisiness, reading.gap, values[1:])
     noisiness = jnp.where(gauge.dense, noisiness, 0)
     run = run._replace(
@@ -132,7 +133,7 @@ def learn(
     values = jnp.where(reading.sampled, reading.values, jnp.inf)
     count = jnp.sum(reading.sampled, dtype=task.dtype)
     ranks = search.rank(jnp.where(reading.sampled, jnp.minimum(values, _largest(task)), jnp.inf))
-    weights = search.log_weights(values, ranks, count, flat)
+    weights = once(search.log_weights(values, ranks, count, flat))
     caution = jnp.where(run.noisy, task.dim / 10 * run.noisiness**2, 0)
     gaussian = search.learn(
         run.gaussian, draws, weights, task, shape_rate=1 / (1 + caution), mirrored=True
@@ -143,7 +144,8 @@ def learn(
     calm = settled(run, task)
     wanted = _SETTLED_SUCCESS + (_ADVANCING_SUCCESS - _SETTLED_SUCCESS) / (1 + calm**2)
     excess = jnp.sum(values < reading.values[0], dtype=task.dtype) / jnp.maximum(count, 1) - wanted
-    may_widen = _has_room(gaussian, task) & (run.noisiness > 2 * _QUIET_BELOW)
+    may_widen = run.noisy & (run.noisiness > 2 * _QUIET_BELOW)
+    may_widen = when(may_widen, lambda _: _has_room(run.gaussian, task), may_widen)
     acts = run.noisy & reading.at_mean & jnp.isfinite(reading.values[0])
     push = jnp.where(acts & (may_widen | (excess < 0)), excess, 0)
     push *= _SUCCESS_GAIN / jnp.sqrt(max(task.dim, 4) * gaussian.batches)

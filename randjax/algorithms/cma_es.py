@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from randjax import sampling
 from randjax.algorithms import gaussian_search as search
 from randjax.algorithms.folding import fold
+from randjax.algorithms.wrapping import once, when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
@@ -84,7 +85,8 @@ class CMAES(Algorithm):
     def update(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> CMAESState:
-        size, ranks, flat = len(values), search.rank(values), search.is_flat(values)
+        values, size = once(values), len(values)
+        ranks, flat = once((search.rank(values), search.is_flat(values)))
         weights = search.log_weights(values, ranks, size, flat)
         gaussian = search.learn(state.gaussian, batch.memo, weights, task)
 
@@ -96,9 +98,12 @@ class CMAES(Algorithm):
         ended = exhausted | (progress.stalled.astype(task.dtype) > patience)
         if not self.restarts:
             return state._replace(stopped=ended)
-        x = search.scatter(batch.memo.normals[0], task)
-        fresh = self._new_run(x, state.restarts + 1, *self.estimate(state, task), task)
-        return select(ended, fresh, state)
+
+        def restart(state: CMAESState) -> CMAESState:
+            x = search.scatter(batch.memo.normals[0], task)
+            return self._new_run(x, state.restarts + 1, *self.estimate(state, task), task)
+
+        return when(ended, restart, state)
 
     def estimate(self, state: CMAESState, task: Task) -> tuple[Array, Array]:
         current = fold(state.gaussian.mean, task), state.level

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms.folding import reflect, unfold
+from randjax.algorithms.wrapping import once
 from randjax.core.task import Task
 
 MAX_FULL_DIM = 100
@@ -168,11 +169,14 @@ def learn(
     ends = told >= gaussian.batches
     rates = _rates(len(weights), gaussian.batches, dim, diagonal=gaussian.factor.ndim == 1)
 
+    good, bad, rates, shape_rate = once((good, bad, rates, jnp.asarray(shape_rate, task.dtype)))
+
     shift = gaussian.shift + jnp.sum(good[:, None] * normals, axis=0)
     variance = jnp.sum(good**2)
     if mirrored:
         variance = good[0] ** 2 + jnp.sum(jnp.subtract(*jnp.split(good[1:], 2)) ** 2)
     shift_variance = gaussian.shift_variance + variance
+    shift, shift_variance = once((shift, shift_variance))
     moves = ends & (shift_variance > 0)
     unit_shift = shift * jax.lax.rsqrt(jnp.where(moves, shift_variance, 1))
     step_path = _fade(gaussian.step_path, unit_shift, jnp.where(moves, rates.step_path, 0))
@@ -189,6 +193,9 @@ def learn(
     pulls = shape_rate * rates.rank_mu * (good - rates.active * bad / lengths)
     path_pull = jnp.where(moves, shape_rate * rates.rank_one, 0)
     decay = path_pull + shape_rate * rates.rank_mu * jnp.sum(good - rates.active * bad)
+    shape_path, growth, pulls, path_pull, decay = once(
+        (shape_path, growth, pulls, path_pull, decay)
+    )
     if gaussian.factor.ndim == 1:
         change = jnp.sum(pulls[:, None] * normals**2, axis=0) + path_pull * shape_path**2
         factor = gaussian.factor * jnp.exp((change - decay) / 2)
@@ -228,9 +235,9 @@ def review(
     blind = flat & jnp.isinf(progress.record)
     doublings = jnp.where(progress.flat % 2 == 1, progress.flat, -progress.flat)
     zoom = jnp.exp2(jnp.where(blind, doublings, 0).astype(task.dtype))
-    gaussian, collapsed = _tidy(gaussian._replace(step_size=gaussian.step_size * zoom), task)
+    gaussian, collapsed = _tidy(once(gaussian._replace(step_size=gaussian.step_size * zoom)), task)
     exhausted = collapsed | (progress.flat >= _FLAT_BATCHES)
-    return gaussian, progress, jnp.where(blind, progress.flat >= _BLIND_BATCHES, exhausted)
+    return once((gaussian, progress, jnp.where(blind, progress.flat >= _BLIND_BATCHES, exhausted)))
 
 
 def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:

@@ -34,11 +34,15 @@ class Advice(NamedTuple):
         factor: The distribution's factor, moved towards the model's inverse Hessian.
         point: The model's minimum within the trust region.
         zoom: A factor for the step size if that point proves good; 0 if there is no advice.
+        residual: The variance of the values about the model.
+        unexplained: Its share of the values' whole variance.
     """
 
     factor: Array
     point: Float[Array, " d"]
     zoom: Float[Array, ""]
+    residual: Float[Array, ""]
+    unexplained: Float[Array, ""]
 
 
 def count_terms(dim: int) -> int:
@@ -60,9 +64,15 @@ def remember(archive: Archive, points: Float[Array, "b d"], values: Float[Array,
     )
 
 
+def forget(archive: Archive) -> Archive:
+    """Empty the archive."""
+    return archive._replace(values=jnp.full_like(archive.values, jnp.inf))
+
+
 def no_advice(gaussian: Gaussian) -> Advice:
     """Advice that changes nothing."""
-    return Advice(gaussian.factor, gaussian.mean, jnp.zeros_like(gaussian.step_size))
+    zero = jnp.zeros_like(gaussian.step_size)
+    return Advice(gaussian.factor, gaussian.mean, zero, zero + jnp.inf, zero + 1)
 
 
 @jax.default_matmul_precision("highest")
@@ -70,7 +80,7 @@ def advise(gaussian: Gaussian, archive: Archive, task: Task) -> Advice:
     """Fit the model in the frame where the distribution is standard normal."""
     unit, root_dim = gaussian.step_size * task.scale, task.dim**0.5
     steps = (archive.points - gaussian.mean[None]) / unit[None]
-    gradient, hessian, unexplained = _fit(
+    gradient, hessian, unexplained, variance = _fit(
         jnp.linalg.solve(gaussian.factor, steps.T), archive.values
     )
     curvatures, axes = jnp.linalg.eigh(hessian)
@@ -89,17 +99,20 @@ def advise(gaussian: Gaussian, archive: Archive, task: Task) -> Advice:
         factor=gaussian.factor @ ((axes * stretch[None]) @ axes.T),
         point=gaussian.mean + unit * (gaussian.factor @ (axes @ newton)),
         zoom=jnp.clip(1.5 * jnp.linalg.norm(newton) / root_dim, _MIN_ZOOM, 1),
+        residual=unexplained * variance,
+        unexplained=unexplained,
     )
     usable = (unexplained < _MAX_UNEXPLAINED) & jnp.all(jnp.isfinite(newton + stretch))
-    return select(usable, advice, no_advice(gaussian))
+    silent = no_advice(gaussian)._replace(residual=advice.residual, unexplained=unexplained)
+    return select(usable, advice, silent)
 
 
 def _cross_terms(dim: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(dim if dim <= _MAX_CROSS_TERM_DIM else 0, 1)
 
 
-def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-    """Weighted least squares: the gradient, the Hessian and the share of variance unexplained.
+def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, ...]:
+    """Weighted least squares: gradient, Hessian, share unexplained and the values' variance.
 
     Cross terms wait until there are enough points for them.
     """
@@ -113,6 +126,7 @@ def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, Arr
     weights = jnp.where(known, 1 / (1 + jnp.mean(z**2, axis=0)), 0)
     target = jnp.where(known, values - jnp.min(values), 0)
     target = weights * (target - jnp.sum(weights**2 * target) / jnp.sum(weights**2))
+    variance = jnp.sum(target**2) / jnp.sum(weights**2)
     target /= jnp.max(abs(target))
     target /= jnp.linalg.norm(target)
     first, second = _cross_terms(dim)
@@ -132,4 +146,4 @@ def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, Arr
     fitted = jnp.where(sound, fitted, 0)
     cross = jnp.zeros((dim, dim), dtype).at[first, second].set(fitted[1 + 2 * dim :])
     hessian = jnp.diag(fitted[1 + dim : 1 + 2 * dim]) + cross + cross.T
-    return fitted[1 : 1 + dim], hessian, jnp.where(sound, unexplained, 1)
+    return fitted[1 : 1 + dim], hessian, jnp.where(sound, unexplained, 1), variance
