@@ -6,6 +6,7 @@ import html
 import io
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
@@ -202,8 +203,10 @@ def _count(count: int, noun: str) -> str:
 
 
 def _tag(name: str, content: Any, attributes: str = "") -> _Html:
-    inner = content if isinstance(content, _Html) else html.escape(str(content))
-    return _Html(f"<{name}{attributes}>{inner}</{name}>")
+    if not isinstance(content, _Html):
+        # A long label may break before an option.
+        content = re.sub(r"([:,])(?=\w+=)", r"\1<wbr>", html.escape(str(content)))
+    return _Html(f"<{name}{attributes}>{content}</{name}>")
 
 
 def _caption(text: str) -> str:
