@@ -27,7 +27,7 @@ _GENERATIONS_TO_CONVERGE = 27
 
 
 class _Model(NamedTuple):
-    """The current run's latest evaluations, whether a quadratic last fitted them, and the finish."""
+    """The run's latest evaluations, whether a quadratic last fitted them, and the finish."""
 
     archive: quadratic_model.Archive
     fits: Bool[Array, ""]
@@ -152,7 +152,7 @@ class Auto(Algorithm):
         run, exhausted, trusted = _advance(state, draws, reading, probe, task)
         state = state._replace(run=select(finishing, state.run, run))
         if state.model is not None:
-            # A quadratic is fitted to the search in its own coordinates, to the finish in true ones.
+            # The search is modelled in its free coordinates, the finish in the true ones.
             points = jnp.where(finishing, batch.x, reflect(free, task))
             state = _consult_model(state, state.model, points, trusted, gap, task)
         state = state._replace(steps=next_step)

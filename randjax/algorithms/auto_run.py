@@ -97,7 +97,7 @@ def begin(x: Float[Array, " d"], step_size: ArrayLike, batches: ArrayLike, task:
 def settled(run: Run, task: Task) -> Float[Array, ""]:
     """For how many relaxation times the run has made no visible progress under noise."""
     # Under heavy noise, improving by a constant factor takes some d² evaluations.
-    return run.averaged * batch_size(task.dim) / (14 * max(task.dim, 4) ** 2)
+    return run.averaged * batch_size(task.dim) / (14.0 * max(task.dim, 4) ** 2)
 
 
 def assess(

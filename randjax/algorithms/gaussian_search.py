@@ -180,7 +180,7 @@ def learn(
     moves = ends & (shift_variance > 0)
     unit_shift = shift * jax.lax.rsqrt(jnp.where(moves, shift_variance, 1))
     step_path = _fade(gaussian.step_path, unit_shift, jnp.where(moves, rates.step_path, 0))
-    length = jnp.sqrt(jnp.sum(step_path**2) / dim) / (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+    length = jnp.sqrt(jnp.sum(step_path**2) / dim) / (1 - 1 / (4 * dim) + 1 / (21.0 * dim**2))
     # While the step size is far too small, a long path says nothing about the shape.
     steady = length < 1.4 + 2 / (dim + 1)
     shape_path = _fade(
