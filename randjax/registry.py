@@ -207,7 +207,7 @@ def _claims(kind: str) -> dict[str, list[_Claim]]:
             origin = f"{distribution.name} {distribution.version}"
             entries = distribution.entry_points.select(group=_GROUPS[kind])
         except Exception as error:
-            where = distribution.metadata.get("Name") or distribution.locate_file("")
+            where = distribution.name or distribution.locate_file("")
             warnings.warn(f"Ignoring the damaged entry points of {where}: {error}", stacklevel=3)
             continue
         for entry in entries:

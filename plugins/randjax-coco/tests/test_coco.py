@@ -31,7 +31,7 @@ import cocopp
 
 for folder in sys.argv[1:]:
     for data in sorted(cocopp.load(folder), key=lambda data: data.funcId):
-        runs = sorted(zip(data.instancenumbers, data.maxevals, data.finalfunvals))
+        runs = sorted(zip(data.instancenumbers, data.readmaxevals, data.readfinalFminusFtarget))
         for instance, evaluations, regret in runs:
             print("RUN", data.algId, data.funcId, data.dim, instance, int(evaluations), regret)
 """
