@@ -2,6 +2,7 @@
 
     python benchmarks/quality.py run --solvers auto pycma --dims 5 --instances 1 2 3
     python benchmarks/quality.py table
+    python benchmarks/quality.py losses
     python benchmarks/quality.py check
 
 A run's score is the share of 51 targets, from 1e2 to 1e-8, that its answer reaches without
@@ -18,7 +19,7 @@ import numpy as np
 from quality_cases import FUNCTIONS, LOWER, NOISES, UPPER, Case, add_noise, draw_noise, select
 from quality_methods import run_method
 from quality_peers import PEERS, run_peer
-from quality_results import append, load, table
+from quality_results import append, load, losses, table
 
 import randjax
 
@@ -58,6 +59,19 @@ def print_tables(options: argparse.Namespace) -> None:
     print("\n\n".join(filter(None, tables)))
 
 
+def print_losses(options: argparse.Namespace) -> None:
+    """Print the functions on which a peer scores at least 0.1 more than auto."""
+    rows = load(options.results)
+    suites = [options.suite] if options.suite else list(FUNCTIONS)
+    peers = options.solvers or PEERS
+    if options.noises:
+        rows = {run: row for run, row in rows.items() if row["noise"] in options.noises}
+    tables = [
+        losses(rows, s, dim, options.instances, peers) for s in suites for dim in options.dims
+    ]
+    print("\n\n".join(filter(None, tables)) or "No such function among the finished runs.")
+
+
 def check(options: argparse.Namespace) -> None:
     """Compare the bbob-noisy cases, functions and noise, with COCO's own implementation."""
     from scipy.stats import ks_2samp
@@ -94,8 +108,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     solvers = [*PEERS, *randjax.available()]
+    usual = [name for name in solvers if "/" not in name]  # not those of adapter plugins
     commands = parser.add_subparsers(required=True, dest="command")
-    for name, action in {"run": run, "table": print_tables, "check": check}.items():
+    actions = {"run": run, "table": print_tables, "losses": print_losses, "check": check}
+    for name, action in actions.items():
         command = commands.add_parser(name, help=action.__doc__.replace("%", "%%"))  # type: ignore[union-attr]
         command.set_defaults(action=action, suite=None, noises=None)
         command.add_argument(
@@ -108,7 +124,7 @@ def main() -> None:
         command.add_argument("--noises", nargs="+", choices=sum(NOISES.values(), ()))
         if name == "run":
             command.add_argument("--suite", choices=FUNCTIONS, default="bbob")
-            command.add_argument("--solvers", nargs="+", choices=solvers, default=solvers)
+            command.add_argument("--solvers", nargs="+", choices=solvers, default=usual)
         else:
             command.add_argument("--suite", choices=FUNCTIONS)
             command.add_argument("--solvers", nargs="+")

@@ -95,6 +95,40 @@ def table(
     return "\n".join([_line(header), _line(["---"] * len(header)), *lines, *notes])
 
 
+def losses(
+    rows: dict[tuple[str, Key], Row],
+    suite: str,
+    dim: int,
+    instances: Collection[int],
+    peers: Collection[str],
+    margin: float = 0.1,
+) -> str:
+    """A Markdown table of the functions on which a peer's mean score is `margin` above auto's.
+
+    A peer counts only if it has run all those of `instances` that auto has.
+    """
+
+    def mean(solver: str, keys: list[Key]) -> float:
+        if not keys or any((solver, key) not in rows for key in keys):
+            return 0.0
+        return float(np.mean([rows[solver, key]["score"] for key in keys]))
+
+    lines = []
+    for noise in NOISES[suite]:
+        found = []
+        for function in functions_with(suite, noise):
+            keys = [Key(suite, function, dim, instance, noise) for instance in instances]
+            keys = [key for key in keys if ("auto", key) in rows]
+            ours = mean("auto", keys)
+            theirs, peer = max((mean(peer, keys), peer) for peer in peers)
+            if theirs >= ours + margin:
+                found.append(f"f{function} {ours:.2f} / {theirs:.2f} {peer}")
+        if found:
+            lines.append(_line([noise, "; ".join(found)]))
+    header = [_line([f"{suite}, d={dim}", "function, auto / best peer"]), _line(["---"] * 2)]
+    return "\n".join(header + lines) if lines else ""
+
+
 def _cell(scores: Scores) -> str:
     if scores.shape[1] == 1:
         return f"{scores.mean():.3f}"
