@@ -21,7 +21,7 @@ from randjax.core.trees import floats_as_leaves
 from randjax.drivers.snapshot import load_state, save_state
 from randjax.testing.scenario import NOISY, PLAIN, Bowl, Scenario
 from randjax.testing.subject import MAX_IDLE_STEPS, Run, Subject, begin, report, step
-from randjax.testing.verdicts import Violation, check, difference, require, require_same
+from randjax.testing.verdicts import Violation, check, require, require_same
 
 # Early steps and later ones, since a method may calibrate or sample before its main phase.
 _COMPARED_STEPS = (0, 1, 2, 9, 60)
@@ -94,14 +94,8 @@ def determinism(subject: Subject) -> None:
     )
     require_same(subject.begin(NOISY).state, old_style, "`PRNGKey(0)` and `key(0)` differ")
 
-    # A method may be random only in a late phase, and may end at the same point all the same.
-    def path(seed: int) -> list[Any]:
-        run = subject.begin(PLAIN, seed=seed)
-        ends = [subject.advance(run, PLAIN, steps=steps) for steps in _COMPARED_STEPS]
-        ends.append(subject.advance(run, PLAIN))
-        return [(end.x, end.run.state.best_x) for end in ends]
-
-    varies = difference(path(0), path(1), exact=True) is not None
+    # Not the answers: two runs may well end at the same point.
+    varies = subject.solve(PLAIN).run.checksum != subject.solve(PLAIN, seed=1).run.checksum
     if subject.algorithm.traits.randomized:
         require(varies, "Its traits say `randomized`, but two keys give the same run.")
     else:

@@ -34,6 +34,7 @@ class Run(NamedTuple):
     idle_steps: Int[Array, ""]
     strayed: Bool[Array, ""]
     bad_groups: Bool[Array, ""]
+    checksum: Float[Array, ""]  # of the points evaluated
 
 
 class Outcome(NamedTuple):
@@ -49,8 +50,9 @@ def begin(algorithm: Algorithm, key: PRNGKeyArray, **arguments: Any) -> Run:
     """A run before its first step."""
     zero: Any = np.int32(0)
     no: Any = np.False_
+    nothing: Any = np.float32(0)
     state = algorithm.init(key, **arguments)
-    return Run(state, jax.random.fold_in(key, 1), zero, zero, zero, no, no)
+    return Run(state, jax.random.fold_in(key, 1), zero, zero, zero, no, no, nothing)
 
 
 def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
@@ -70,6 +72,7 @@ def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
         idle_steps=jnp.where(calls > 0, 0, run.idle_steps + 1),
         strayed=run.strayed | ~jnp.all(run.state.task.contains(x)),
         bad_groups=run.bad_groups | jnp.any((groups < 0) | (groups >= len(x))),
+        checksum=run.checksum + jnp.sum(jnp.abs(x), where=batch.mask[:, None], dtype=jnp.float32),
     )
 
 
