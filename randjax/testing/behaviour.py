@@ -20,7 +20,7 @@ _SEEDS = range(5)
 _LOCAL_PLAIN = 1e-3
 _LOCAL_AWKWARD = 1e-2
 _SAMPLING = 0.15
-# A search that trusts single values stalls at about half the noise's standard deviation.
+# A search that trusts single values stalls at a regret near the noise's standard deviation.
 _BELOW_NOISE = 0.15
 _LONGER = 10
 _INF = np.inf
