@@ -104,6 +104,20 @@ def make(name: str, /, **options: Any) -> "Algorithm":
     return method
 
 
+def read_method(method: Any) -> "Algorithm":
+    """The method that a user gave, by name or as an object."""
+    from randjax.core.algorithm import Algorithm
+
+    if isinstance(method, str):
+        return make(method)
+    if isinstance(method, Algorithm):
+        return method
+    hint = f" Call it first: {method.__name__}()." if isinstance(method, type) else ""
+    if isinstance(method, list | tuple):
+        hint = " To run several in turn, write chain(first, second)."
+    raise TypeError(f"method must be a registered name or an Algorithm, got {method!r}.{hint}")
+
+
 def register(name: str, entry: Any = None, *, replace: bool = False) -> Any:
     """Give a method or a problem a name in this process, as in a notebook. Returns `entry`.
 

@@ -9,13 +9,13 @@ from randjax import sampling
 from randjax.algorithms import auto_run, noise_gauge, quadratic_finish, quadratic_model
 from randjax.algorithms import gaussian_search as search
 from randjax.algorithms.folding import fold, reflect
-from randjax.algorithms.wrapping import once, when
+from randjax.algorithms.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
+from randjax.core.trees import once, select
 
 # A run is given up when its level is this many spreads above the best run's.
 _HOPELESS_SPREADS = 10

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms import gaussian_search as search
 from randjax.algorithms import noise_gauge
-from randjax.algorithms.wrapping import once, when
+from randjax.algorithms.wrapping import when
 from randjax.core.task import Task
+from randjax.core.trees import once
 
 # The noisiness at which a run starts to treat its values as noisy, and at which it stops.
 _NOISY_ABOVE, _QUIET_BELOW = 0.2, 0.03

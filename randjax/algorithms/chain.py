@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.wrapping import as_count, once, read_method, tell_if, when
+from randjax.algorithms.wrapping import as_count, tell_if, when
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import number
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
+from randjax.core.trees import once, select
+from randjax.registry import read_method
 
 T = TypeVar("T")
 

@@ -8,13 +8,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from randjax import sampling
 from randjax.algorithms import gaussian_search as search
 from randjax.algorithms.folding import fold
-from randjax.algorithms.wrapping import once, when
+from randjax.algorithms.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
+from randjax.core.trees import once, select
 
 _LARGEST_FULL_DIM = 5000
 _MAX_BATCHES = 512

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms.folding import reflect, unfold
-from randjax.algorithms.wrapping import once
 from randjax.core.task import Task
+from randjax.core.trees import once
 
 MAX_FULL_DIM = 100
 _MAX_PAIRWISE_ROWS = 64

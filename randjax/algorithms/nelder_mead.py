@@ -8,12 +8,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.algorithms.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.algorithms.folding import fold, unfold
-from randjax.algorithms.wrapping import once
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
+from randjax.core.trees import once
 
 MAX_DIM = 2000
 
@@ -123,7 +123,8 @@ class NelderMead(Algorithm):
         trial = once(jnp.where(jnp.isfinite(vertex + step), vertex + step, vertex))
 
         x = trial if task.bounds is None else once(fold(trial, task))
-        memo = (trial, negligible(trial - vertex, vertex, task))
+        # A simplex a few roundings wide can cycle for ever, so that width counts as none.
+        memo = (trial, negligible((trial - vertex) / 4, vertex, task))
         if self.fence is None:
             return Batch(x[None], memo=memo)
         inside = jnp.sum(((x - task.x0) / self.fence) ** 2) <= 1

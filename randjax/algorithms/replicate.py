@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax.algorithms.wrapping import as_count, once, read_method, tell_if
+from randjax.algorithms.wrapping import as_count, tell_if
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import Number, is_traced, number
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
+from randjax.core.trees import once
+from randjax.registry import read_method
 
 MIN_RUNS = 5
 # A sequential rule tends to stop when σ is underestimated. A few more runs make up for that.
@@ -102,7 +104,9 @@ class Replicate(Algorithm):
 
     @property
     def traits(self) -> Traits:
-        return dataclasses.replace(self.method.traits, handles_noise=True)
+        # A fixed number of runs only lowers the noise at which the inner method stalls.
+        inner = self.method.traits
+        return inner if self.error is None else dataclasses.replace(inner, handles_noise=True)
 
     def check(self, dim: int) -> None:
         check_fit(self.method, dim, None)

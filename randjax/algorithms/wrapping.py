@@ -1,31 +1,18 @@
-"""What the wrappers share: reading an inner method, and running a part of a step only if due."""
+"""What the wrappers share: running a part of a step only if due."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from randjax import registry
 from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET
+from randjax.core.trees import once
 
 T = TypeVar("T")
-
-
-def read_method(method: Any) -> Algorithm:
-    """The method that a wrapper was given, by name or as an object."""
-    if isinstance(method, str):
-        return registry.make(method)
-    if isinstance(method, Algorithm):
-        return method
-    hint = f" Call it first: {method.__name__}()." if isinstance(method, type) else ""
-    if isinstance(method, list | tuple):
-        hint = " To run several in turn, write chain(first, second)."
-    raise TypeError(f"method must be a registered name or an Algorithm, got {method!r}.{hint}")
 
 
 def when(condition: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
@@ -40,23 +27,10 @@ def when(condition: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
-def once(tree: T) -> T:
-    """Return `tree`, computed once.
-
-    XLA's CPU compiler otherwise repeats a cheap sum in every element that depends on it, which
-    can make a step, and its compilation, many times slower. It cannot fuse across a branch.
-    """
-    if jax.default_backend() != "cpu":
-        return tree
-    blank = functools.partial(jax.tree.map, jnp.zeros_like)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
-
-
 def tell_if(
     due: Bool[Array, ""], method: Algorithm, state: State, batch: Batch, values: Float[Array, " b"]
 ) -> State:
     """Tell an inner method the values of its batch, if it is due. Further values are padding."""
-
     due, values = once((due, values))
 
     def tell(state: State) -> State:

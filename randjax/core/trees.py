@@ -49,3 +49,15 @@ def jit_when_eager(fn: Callable[P, T]) -> Callable[P, T]:
         return compiled(*floats_as_leaves(args), **kwargs)
 
     return call
+
+
+def once(tree: T) -> T:
+    """Return `tree`, computed once.
+
+    XLA's CPU compiler otherwise repeats a cheap sum in every element that depends on it, which
+    can make a step, and its compilation, many times slower. It cannot fuse across a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    blank = functools.partial(jax.tree.map, jnp.zeros_like)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)

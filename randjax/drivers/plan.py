@@ -92,7 +92,7 @@ def make_plan(
     deterministic: bool,
 ) -> Plan:
     """Check the arguments of `minimize`."""
-    algorithm = _read_method(method)
+    algorithm = registry.read_method(method)
     budget = read_budget(budget)
     history = whole_number("history", history, at_least=0)
     task, layout, valid = read_task(x0, bounds, scale, budget)
@@ -131,15 +131,6 @@ def log_spaced(budget: int, count: int) -> Any:
 def _default_confirm(budget: int) -> int:
     """2% of the budget, from 4 to 200, and at most a quarter of a tiny one."""
     return min(max(budget // 50, 4), 200, max(budget // 4, 1))
-
-
-def _read_method(method: Any) -> Algorithm:
-    if isinstance(method, str):
-        return registry.make(method)
-    if isinstance(method, Algorithm):
-        return method
-    hint = f" Call it first: {method.__name__}()." if isinstance(method, type) else ""
-    raise TypeError(f"method must be a registered name or an Algorithm, got {method!r}.{hint}")
 
 
 def _read_target(target: Any, sign: int, dtype: np.dtype[Any]) -> Any:
