@@ -98,7 +98,8 @@ def _is_tracing_error(error: BaseException | None) -> bool:
     while error is not None:
         if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             return True
-        if any(sign in str(error) for sign in ("JAX arrays are immutable", "Tracer")):
+        signs = ("JAX arrays are immutable", "Tracer")
+        if not isinstance(error, AttributeError) and any(sign in str(error) for sign in signs):
             return True
         error = error.__cause__
     return False

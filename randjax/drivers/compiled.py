@@ -67,10 +67,9 @@ def finish(plan: Plan, objective: Objective, state: State, checkpoints: Any) -> 
         finite = jnp.isfinite(value)
         count = tally.finite + finite.astype(jnp.int32)
         deviation = jnp.where(finite, value - tally.mean, 0)
-        shift = deviation / jnp.maximum(count, 1).astype(x.dtype)
-        return Tally(
-            point, count, tally.mean + shift, tally.squares + deviation * (deviation - shift)
-        )
+        weight = 1 / jnp.maximum(count, 1).astype(x.dtype)
+        scatter = jnp.hypot(tally.scatter, deviation * jnp.sqrt(1 - weight))
+        return Tally(point, count, tally.mean + weight * deviation, scatter)
 
     zero = jnp.zeros((), x.dtype)
     empty = Tally(x, jnp.zeros((), jnp.int32), zero, zero)

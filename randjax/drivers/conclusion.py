@@ -13,12 +13,15 @@ from randjax.drivers.plan import Plan
 
 
 class Tally(NamedTuple):
-    """Fresh measurements of one point: how many were finite, their mean and squared deviation."""
+    """Fresh measurements of one point: how many were finite, their mean and their scatter.
+
+    The scatter is the root of the summed squared deviations, since the squares may overflow.
+    """
 
     x: Float[Array, " d"]
     finite: Int[Array, ""]
     mean: Float[Array, ""]
-    squares: Float[Array, ""]
+    scatter: Float[Array, ""]
 
 
 def candidate(plan: Plan, state: State, noisy: bool) -> tuple[Float[Array, " d"], Array]:
@@ -42,7 +45,7 @@ def conclude(
     count = tally.finite.astype(estimate.dtype)
     x = tally.x
     value = jnp.where(measured > 0, tally.mean, estimate)
-    error = jnp.where(count > 1, jnp.sqrt(tally.squares / (count * (count - 1))), jnp.nan)
+    error = jnp.where(count > 1, tally.scatter / jnp.sqrt(count * (count - 1)), jnp.nan)
     use_lowest: Bool[Array, ""] = (measured > 0) & (count == 0)
     if deterministic:
         error = jnp.where(measured > 0, 0, error)

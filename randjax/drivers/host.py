@@ -112,7 +112,7 @@ class HostRun:
         origin = values[0] if len(values) else 0
         deviations = values - origin
         shift = deviations.sum() / max(len(values), 1)
-        moments: Any = np.array([origin + shift, np.sum((deviations - shift) ** 2)], x.dtype)
+        moments: Any = np.array([origin + shift, math.hypot(*deviations - shift)], x.dtype)
         finite_count: Any = np.int32(len(values))
         return Tally(x, finite_count, *moments)
 

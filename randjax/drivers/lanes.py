@@ -26,7 +26,10 @@ _LARGEST_ARRAY = 2048
 
 
 def seeds_last(fn: Callable[[], T]) -> T:
-    """Return `fn()`, a pytree of arrays. Under `vmap` on a CPU, put the seeds last within it."""
+    """Return `fn()`, a pytree of arrays. Under `vmap` on a CPU, put the seeds last within it.
+
+    No gradient flows through it.
+    """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
 
     # All that `fn` closes over, batched or not, is among the traced program's constants.
@@ -49,7 +52,8 @@ def seeds_last(fn: Callable[[], T]) -> T:
     if jax.default_backend() == "cpu" and not traced.effects:
         run = jax.custom_batching.custom_vmap(plain)
         run.def_vmap(rule)
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*traced.consts))
+    results = run(*lax.stop_gradient(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _largest_array(jaxpr: Any) -> int:

@@ -246,3 +246,22 @@ assert dict(jax.config.values) == before
 assert not {"pandas", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@both_drivers
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_error_of_values_whose_squares_leave_float32(wrap, unit):
+    result = minimize(wrap(lambda x, evaluation: unit * evaluation), budget=9, confirm=3)
+    assert result.value_error / unit == pytest.approx(3**-0.5, rel=1e-4)
+
+
+def test_an_answer_can_feed_a_differentiated_function():
+    def outer(centre):
+        return centre * minimize(lambda x: (x - centre) ** 2, 0.0).x
+
+    assert jax.grad(outer)(2.0) == pytest.approx(2, abs=1e-3)
+
+
+def test_the_objectives_own_bug_is_not_blamed_on_tracing():
+    with pytest.raises(AttributeError, match="summ"):
+        minimize(lambda x: x.summ())
