@@ -12,6 +12,7 @@ from randjax.core.evaluation import evaluate
 from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
+from randjax.core.trees import once
 from randjax.drivers.conclusion import Tally, candidate, conclude
 from randjax.drivers.lanes import seeds_last
 from randjax.drivers.plan import Plan
@@ -47,7 +48,7 @@ def search(
 
     def step(state: State) -> State:
         batch = transitions.propose(algorithm, plan.search_key(state.steps), state, True)
-        values = evaluate(objective, plan.noise_key(state.steps), state, batch)
+        values = once(evaluate(objective, plan.noise_key(state.steps), state, batch))
         return transitions.absorb(algorithm, state, batch, values if plan.sign > 0 else -values)[0]
 
     return seeds_last(lambda: jax.lax.while_loop(unfinished, step, state))

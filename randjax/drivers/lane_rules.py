@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from randjax.core.trees import once
+
 # Up to this many terms, a reduction is written out, and so fuses with its neighbours.
 _LONGEST_UNROLLED = 32
 _LARGEST_UNROLLED_PRODUCT = 4096
@@ -135,7 +137,7 @@ def _reduce(combine: Callable[..., Array], equation: Any, operands: list[Value],
     for axis in sorted(axes, reverse=True):
         terms = (lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis]))
         array = lax.squeeze(functools.reduce(combine, terms), [axis])
-    return array
+    return _kept(array, math.prod(lengths))
 
 
 def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
@@ -156,7 +158,12 @@ def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
         axes = [*range(len(common)), *range(place, place + len(own)), len(shape)]
         factors.append([lax.broadcast_in_dim(term, (*shape, seeds), axes) for term in array])
         place += len(own)
-    return functools.reduce(lax.add, map(lax.mul, *factors))
+    return _kept(functools.reduce(lax.add, map(lax.mul, *factors)), terms)
+
+
+def _kept(result: Array, terms: int) -> Array:
+    """Written out, a sum looks cheap enough to XLA to repeat for each element that uses it."""
+    return once(result) if terms > 2 and jnp.issubdtype(result.dtype, jnp.floating) else result
 
 
 _ELEMENTWISE = """

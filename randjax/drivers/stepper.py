@@ -1,19 +1,27 @@
 """A method compiled into one call a step, for a loop that runs in Python."""
 
+import contextlib
 import dataclasses
 import functools
+import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Float, Int
 
 from randjax.core import transitions
 from randjax.core.state import Batch, State
 from randjax.drivers.packing import pack, unpack
 from randjax.drivers.plan import Plan
+
+_MOST_WORDS_IN_ONE_KERNEL = 2048
+_LIBRARY_CALLS = re.compile(r"stablehlo\.(convolution|custom_call|dot|fft|scatter|sort)")
+# Polling for about as long as a small step takes is cheaper than sleeping and being woken.
+_POLLS = range(300)
 
 
 class _Program(NamedTuple):
@@ -81,11 +89,32 @@ class Stepper:
         with jax.enable_x64(True):
             return jax.device_get(self._program.read(self._words))
 
-    def _show(self, words: UInt32[Array, " words"]) -> None:
+    def _show(self, words: Any) -> None:
         self._words = words
+        for _ in _POLLS:
+            if words.is_ready():
+                break
         self._view = view = np.asarray(words)
         self.finished, self.evaluations = view[:2].tolist()
         self.points = view[2 : 2 + self._point_words].view(self._dtype).reshape(self.size, -1)
+
+
+def _compile_step(step: Any, words: jax.ShapeDtypeStruct, values: jax.ShapeDtypeStruct) -> Any:
+    """Compile a small step as one kernel, where XLA's CPU compiler can.
+
+    Otherwise it hands dozens of tiny kernels to its threads, which takes far longer than they do.
+    """
+    step = jax.jit(step)
+
+    def as_one_kernel(*arguments: Array) -> Array:
+        return set_xla_metadata(step(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    if jax.default_backend() == "cpu" and words.size <= _MOST_WORDS_IN_ONE_KERNEL:
+        lowered = jax.jit(as_one_kernel).lower(words, values)
+        if not _LIBRARY_CALLS.search(lowered.as_text()):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile()
+    return step.lower(words, values).compile()
 
 
 @functools.lru_cache(maxsize=64)
@@ -138,7 +167,7 @@ def _compile(
     value_spec = jax.ShapeDtypeStruct((2 * size,), jnp.uint32)
     return _Program(
         begin=jax.jit(lambda arrays: pack(start(arrays))),
-        step=jax.jit(step).lower(jax.eval_shape(pack, like), value_spec).compile(),
+        step=_compile_step(step, jax.eval_shape(pack, like), value_spec),
         extend=jax.jit(extend),
         read=jax.jit(read),
         size=size,
