@@ -10,4 +10,6 @@ venv=${VENV:-.venv}
 plugins=()
 for project in plugins/*/pyproject.toml; do plugins+=(--editable "$(dirname "$project")[test]"); done
 "$venv/bin/python" -m pip install --quiet --editable ".[test]" "${plugins[@]}"
-"$venv/bin/python" -m pytest --numprocesses auto --dist loadfile "$@"
+# Each core already has a worker, so BLAS threads would only get in their way.
+OPENBLAS_NUM_THREADS=1 "$venv/bin/python" -m pytest --numprocesses auto --maxprocesses 4 \
+    --dist worksteal "$@"

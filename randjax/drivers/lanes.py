@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from randjax.drivers.dependence import equation_flags, loop_operands
 from randjax.drivers.lane_rules import RULES, Value, bind
 
 T = TypeVar("T")
@@ -107,7 +108,7 @@ def _apply(equation: Any, operands: list[Value], seeds: int) -> list[Value]:
         results = listed(bind(equation, *(value.array for value in operands)))
         return [Value(array, False) for array in results]
     if name in _CONTROL_FLOW:
-        return _CONTROL_FLOW[name](equation.params, operands, seeds)
+        return _CONTROL_FLOW[name](equation, operands, seeds)
     result = RULES[name](equation, operands, seeds) if name in RULES else None
     if result is not None:
         return [Value(array, True) for array in listed(result)]
@@ -142,12 +143,6 @@ def _vmap(fn: Callable[..., list[Any]], operands: list[Value]) -> list[Value]:
     return [Value(next(batched if flag else shared), flag) for flag in flags]
 
 
-def _result_flags(fn: Callable[[], list[Value]]) -> list[bool]:
-    flags: list[bool] = []
-    jax.eval_shape(lambda: flags.extend(_flags(fn())))
-    return flags
-
-
 def _choose(index: Value, cases: Sequence[Value], seeds: int) -> Value:
     """For each seed, the case that its index names."""
     if all(case.array is cases[0].array for case in cases):
@@ -156,13 +151,15 @@ def _choose(index: Value, cases: Sequence[Value], seeds: int) -> Value:
     return Value(lax.select_n(index.spread(seeds, cases[0].shape), *spread), True)
 
 
-def _cond(params: Any, operands: list[Value], seeds: int) -> list[Value]:
+def _cond(equation: Any, operands: list[Value], seeds: int) -> list[Value]:
     index, *inputs = operands
-    branches = [functools.partial(_call, branch, inputs, seeds) for branch in params["branches"]]
+    branches = [
+        functools.partial(_call, branch, inputs, seeds) for branch in equation.params["branches"]
+    ]
     if index.batched:
         outcomes = zip(*(branch() for branch in branches), strict=True)
         return [_choose(index, cases, seeds) for cases in outcomes]
-    flags = [any(column) for column in zip(*map(_result_flags, branches), strict=True)]
+    flags = equation_flags(equation, _flags(operands))
 
     def run(branch: Callable[[], list[Value]]) -> list[Any]:
         return _arrays(branch(), flags, seeds)
@@ -170,25 +167,9 @@ def _cond(params: Any, operands: list[Value], seeds: int) -> list[Value]:
     return _values(lax.switch(index.array, [functools.partial(run, b) for b in branches]), flags)
 
 
-def _settle(
-    body: Callable[[list[Value]], list[Value]], start: list[Value], seeds: int
-) -> list[bool]:
-    """Which parts of a loop's state come to differ between seeds. Only those get their axis."""
-
-    def after_one_pass(flags: list[bool]) -> list[bool]:
-        found = _result_flags(lambda: body(_values(_arrays(start, flags, seeds), flags)))
-        return [old or new for old, new in zip(flags, found, strict=True)]
-
-    flags = _flags(start)
-    while not all(flags) and (wider := after_one_pass(flags)) != flags:
-        flags = wider
-    return flags
-
-
-def _while(params: Any, operands: list[Value], seeds: int) -> list[Value]:
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    test_constants, body_constants = operands[:first], operands[first:second]
-    start = operands[second:]
+def _while(equation: Any, operands: list[Value], seeds: int) -> list[Value]:
+    params, flags = equation.params, equation_flags(equation, _flags(operands))
+    test_constants, body_constants, start = loop_operands(params, operands)
 
     def test(state: list[Value]) -> Value:
         return _call(params["cond_jaxpr"], test_constants + state, seeds)[0]
@@ -199,7 +180,6 @@ def _while(params: Any, operands: list[Value], seeds: int) -> list[Value]:
             return stepped
         return [_choose(goes_on, pair, seeds) for pair in zip(state, stepped, strict=True)]
 
-    flags = _settle(body, start, seeds)
     end = lax.while_loop(
         lambda arrays: jnp.any(test(_values(arrays, flags)).array),
         lambda arrays: _arrays(body(_values(arrays, flags)), flags, seeds),
@@ -210,7 +190,7 @@ def _while(params: Any, operands: list[Value], seeds: int) -> list[Value]:
 
 _CONTROL_FLOW: dict[str, Callable[[Any, list[Value], int], list[Value]]] = {
     "cond": _cond,
-    "custom_jvp_call": lambda params, *rest: _call(params["call_jaxpr"], *rest),
-    "jit": lambda params, *rest: _call(params["jaxpr"], *rest),
+    "custom_jvp_call": lambda equation, *rest: _call(equation.params["call_jaxpr"], *rest),
+    "jit": lambda equation, *rest: _call(equation.params["jaxpr"], *rest),
     "while": _while,
 }

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _MOST_THREADS = 16
 # A task on an executor is long enough to repay compiling, and short enough to send and to lose.
-_SEEDS_PER_TASK = 256 * CPU_WIDTH
+_SEEDS_PER_TASK = 128 * CPU_WIDTH
 _BLACK_BOX_TASKS_PER_CELL = 256
 
 

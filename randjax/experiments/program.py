@@ -19,7 +19,7 @@ from randjax.experiments.trial import run_trial, seed_keys
 
 # XLA rounds differently for each shape, so a CPU always gets blocks of one width, however many
 # seeds and devices there are. This width fits the cache, and wider blocks gain little.
-CPU_WIDTH = 64
+CPU_WIDTH = 128
 _CPU_COORDINATES = 2**15
 _CPU_VARIANTS = 8
 # A first guess at a run's memory, in points beyond its history. The compiler corrects it.

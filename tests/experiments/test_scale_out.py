@@ -72,7 +72,7 @@ def assert_same(results, expected):
 
 @pytest.mark.parametrize("devices", [2, 3])
 def test_devices(small, tmp_path, devices):
-    # 200 seeds fill neither the last block nor the last round of devices.
+    # 300 seeds fill neither the last block nor the last round of devices.
     script = f"""
 import randjax
 from randjax.experiments import compare, program
@@ -82,12 +82,12 @@ def watched(self, *arguments):
     used.update(self._executable.get().output_shardings["regret"].device_set)
     return run(self, *arguments)
 program.Program._run = watched
-randjax.compare({SWEEP!r}, "sphere", **{small.keywords | {"seeds": 200}}, out={str(tmp_path)!r})
+randjax.compare({SWEEP!r}, "sphere", **{small.keywords | {"seeds": 300}}, out={str(tmp_path)!r})
 assert len(used) == {devices}, used
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
-    assert_same(randjax.load(tmp_path), small(SWEEP, "sphere", seeds=200))
+    assert_same(randjax.load(tmp_path), small(SWEEP, "sphere", seeds=300))
 
 
 def test_kill_9(small, tmp_path, rigs, no_plot):
@@ -106,8 +106,8 @@ def test_kill_9(small, tmp_path, rigs, no_plot):
 def test_threads_and_tasks(small, monkeypatch):
     monkeypatch.setattr("randjax.experiments.execution._SEEDS_PER_TASK", 64)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        spread = small(SWEEP, "sphere", seeds=200, executor=pool)
-    assert_same(spread, small(SWEEP, "sphere", seeds=200))
+        spread = small(SWEEP, "sphere", seeds=300, executor=pool)
+    assert_same(spread, small(SWEEP, "sphere", seeds=300))
 
 
 def test_a_broken_process_pool_fails_its_runs_and_the_next_call_makes_them(
@@ -126,9 +126,9 @@ def test_dask_from_the_command_line(small, tmp_path, cluster, no_plot, monkeypat
     monkeypatch.setattr("randjax.cli.setup.keep_compiled_programs", lambda: None)
     where = ["--scheduler", cluster.scheduler_address, "--out", str(tmp_path)]
     with pytest.raises(SystemExit, match="0"):
-        main(["compare", SWEEP, "--seeds=200", *OPTIONS, *where])
+        main(["compare", SWEEP, "--seeds=300", *OPTIONS, *where])
     assert cluster.scheduler.n_tasks > 0
-    assert_same(randjax.load(tmp_path), small(SWEEP, "sphere", seeds=200))
+    assert_same(randjax.load(tmp_path), small(SWEEP, "sphere", seeds=300))
 
 
 def test_dask_loses_a_worker_and_has_no_copy_of_the_file(small, tmp_path, rigs, cluster):

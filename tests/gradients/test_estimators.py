@@ -29,7 +29,7 @@ def smooth(params):
 )
 def test_mean_is_the_gradient(estimator, difference):
     params = {"a": jnp.array([0.3, -0.8]), "b": jnp.array(0.9)}
-    count = 100_000
+    count = 1_000_000 if estimator == "product" else 100_000  # its variance is far larger
     estimate = randjax.grad(
         smooth,
         estimator=KERNELS.get(estimator, estimator),
