@@ -5,7 +5,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from randjax.core.files import TEMPORARY_SUFFIX, atomic_write
+from randjax.core.files import TEMPORARY_SUFFIX, atomic_write, locked
 from randjax.core.keys import is_key
 from randjax.drivers.plan import Plan
 
@@ -43,22 +42,8 @@ def claim_folder(
         content = {"format": FORMAT, "version": VERSION, "settings": settings}
         with atomic_write(manifest) as file:
             file.write(json.dumps(content, indent=2).encode())
-    with manifest.open("rb") as held:
-        _lock(held.fileno(), folder)
+    with locked(folder, f"Another run is using the checkpoint {folder}."):
         yield folder
-
-
-def _lock(descriptor: int, folder: Path) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise ValueError(f"Another run is using the checkpoint {folder}.") from None
-    except OSError:
-        pass  # Some network file systems have no locks.
 
 
 def _read_settings(manifest: Path) -> dict[str, Any]:

@@ -2,14 +2,12 @@
 
 import contextlib
 import json
-import os
 import shutil
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from randjax.core.files import TEMPORARY_SUFFIX, atomic_write
+from randjax.core.files import TEMPORARY_SUFFIX, atomic_write, locked
 from randjax.experiments import manifest as manifests
 from randjax.experiments.capacity import spell_size
 from randjax.experiments.cell_files import read_cell, write_cell
@@ -71,22 +69,8 @@ def claim(path: Path) -> Iterator[None]:
     if in_use and not (path / manifests.NAME).exists():
         raise ValueError(f"{path} holds files but no randjax results. Name a new folder.")
     path.mkdir(parents=True, exist_ok=True)
-    if sys.platform == "win32":
+    with locked(path, f"Another experiment is writing to {path}."):
         yield
-        return
-    import fcntl
-
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"Another experiment is writing to {path}.") from None
-        except OSError:
-            pass  # Some network file systems have no locks.
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def reopen(path: Path, new: Manifest, grid: Grid) -> tuple[Folder, dict[Cell, Runs]]:
