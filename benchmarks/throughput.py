@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import evosax.algorithms
 import jax
 import jax.numpy as jnp
 import optax
@@ -42,6 +41,8 @@ def run_randjax(method: str, dim: int, key: PRNGKeyArray, budget: int = BUDGET) 
 
 
 def make_evosax(pairing: Pairing, dim: int) -> Callable[[PRNGKeyArray], Any]:
+    import evosax.algorithms  # This starts JAX's backend, so it must follow the choice of devices.
+
     start = jnp.zeros(dim)
     strategy = getattr(evosax.algorithms, pairing.peer)(
         population_size=pairing.population, solution=start, **pairing.peer_options
