@@ -6,7 +6,8 @@ from pathlib import Path
 
 BENCHMARKS = [
     ["throughput.py"],
-    ["throughput.py", "--devices", "2"],
+    # evosax's CMA-ES makes batched LAPACK calls, which can deadlock on several CPU devices.
+    ["throughput.py", "--devices", "2", "--methods", "matyas", "spsa"],
     ["simplex.py"],
     ["overheads.py"],
     ["growth.py"],

@@ -24,6 +24,9 @@ _HOPELESS_SPREADS = 10
 _EXPLORING_SHARE, _DECIDING_SHARE = 1 / 3, 1 / 2
 # A restart's population leaves it this many generations, times √d.
 _GENERATIONS_TO_CONVERGE = 27
+# As in Hansen's BIPOP, restarts alternate: a large population sees through ripples to the trend,
+# and a small, narrow one finds a basin that no trend points to. These scale the first step size.
+_GLOBAL_RESTART_ZOOM, _LOCAL_RESTART_ZOOM = 0.5, 0.1
 
 
 class _Model(NamedTuple):
@@ -94,7 +97,7 @@ class Auto(Algorithm):
     traits: ClassVar[Traits] = Traits(global_search=True, handles_noise=True)
 
     def start(self, key: PRNGKeyArray, task: Task) -> AutoState:
-        run = self._new_run(task.x0, 1.0, task)
+        run = self._new_run(task.x0, 1.0, 1.0, task)
         model = None
         if task.dim <= search.MAX_FULL_DIM:
             archive = quadratic_model.begin(task, auto_run.batch_size(task.dim))
@@ -170,9 +173,11 @@ class Auto(Algorithm):
         unbeaten = (state.start_value < state.lowest_sample) & ~state.finishing
         return select(unbeaten, (task.x0, state.start_value), answer)
 
-    def _new_run(self, x: Float[Array, " d"], batches: Number, task: Task) -> auto_run.Run:
+    def _new_run(
+        self, x: Float[Array, " d"], zoom: Number, batches: Number, task: Task
+    ) -> auto_run.Run:
         step_size = search.default_step_size(task.dim) if self.step_size is None else self.step_size
-        return auto_run.begin(x, step_size, batches, task)
+        return auto_run.begin(x, zoom * step_size, batches, task)
 
     def _restart_if_due(
         self, state: AutoState, exhausted: Bool[Array, ""], x: Float[Array, " d"], task: Task
@@ -195,7 +200,9 @@ class Auto(Algorithm):
         ended, resumes = once((ended & ~state.finishing, resumes & ~state.finishing))
         room = (1 - spent) * planned / (_GENERATIONS_TO_CONVERGE * task.dim**0.5)
         doubled = jnp.exp2(jnp.minimum(state.restarts + 1, 20).astype(task.dtype))
-        fresh = self._new_run(x, jnp.round(jnp.clip(room, 1, doubled)), task)
+        batches = jnp.where(state.restarts % 2 == 1, 1, jnp.round(jnp.clip(room, 1, doubled)))
+        zoom = jnp.where(batches > 1, _GLOBAL_RESTART_ZOOM, _LOCAL_RESTART_ZOOM)
+        fresh = self._new_run(x, zoom, batches, task)
         retired = run._replace(noisy=run.noisy & ~exhausted)
         changes = ended | resumes
         model = state.model

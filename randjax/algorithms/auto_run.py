@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms import gaussian_search as search
 from randjax.algorithms import noise_gauge
-from randjax.algorithms.wrapping import when
+from randjax.algorithms.wrapping import seed_by_seed, when
 from randjax.core.task import Task
 from randjax.core.trees import once
 
@@ -198,7 +198,10 @@ def _largest(task: Task) -> float:
 def _has_room(gaussian: search.Gaussian, task: Task) -> Bool[Array, ""]:
     """Whether the axes, in geometric mean, are short enough for widening to reveal more."""
     factor = gaussian.factor
-    volume = jnp.sum(jnp.log(abs(factor))) if factor.ndim == 1 else jnp.linalg.slogdet(factor)[1]
+    if factor.ndim == 1:
+        volume = jnp.sum(jnp.log(abs(factor)))
+    else:
+        volume = seed_by_seed(jnp.linalg.slogdet, factor)[1]
     width = jnp.where(task.lower < task.upper, task.upper - task.lower, jnp.inf) / task.scale
     widest = jnp.minimum(_WIDEST_IN_WIDTHS * width, _WIDEST_IN_STEPS)
     return volume < jnp.sum(jnp.log(widest / gaussian.step_size))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from randjax.algorithms.gaussian_search import Gaussian
+from randjax.algorithms.wrapping import seed_by_seed
 from randjax.core.task import Task
 from randjax.core.trees import select
 
@@ -81,9 +82,9 @@ def advise(gaussian: Gaussian, archive: Archive, task: Task) -> Advice:
     unit, root_dim = gaussian.step_size * task.scale, task.dim**0.5
     steps = (archive.points - gaussian.mean[None]) / unit[None]
     gradient, hessian, unexplained, variance = _fit(
-        jnp.linalg.solve(gaussian.factor, steps.T), archive.values
+        seed_by_seed(jnp.linalg.solve, gaussian.factor, steps.T), archive.values
     )
-    curvatures, axes = jnp.linalg.eigh(hessian)
+    curvatures, axes = seed_by_seed(jnp.linalg.eigh, hessian)
     slopes = gradient @ axes
     # No curvature is believed to be smaller than the fit's error can hide.
     doubt = jnp.sqrt(unexplained) * jnp.linalg.norm(gradient) / task.dim
@@ -136,10 +137,8 @@ def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, ...
     gram = design @ design.T
     balance = jax.lax.rsqrt(jnp.diag(gram) + float(jnp.finfo(dtype).tiny) ** 0.5)
     ridge = 30 * float(jnp.finfo(dtype).eps) * jnp.eye(terms, dtype=dtype)
-    root = jax.lax.linalg.cholesky(
-        gram * jnp.outer(balance, balance) + ridge, symmetrize_input=False
-    )
-    fitted = balance * jax.scipy.linalg.cho_solve((root, True), balance * (design @ target))
+    regularised = gram * jnp.outer(balance, balance) + ridge
+    fitted = balance * seed_by_seed(_solve_positive, regularised, balance * (design @ target))
     unexplained = jnp.sum((fitted @ design - target) ** 2) * count / spare
     sound = (spare >= 2) & jnp.isfinite(unexplained)
 
@@ -147,3 +146,8 @@ def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, ...
     cross = jnp.zeros((dim, dim), dtype).at[first, second].set(fitted[1 + 2 * dim :])
     hessian = jnp.diag(fitted[1 + dim : 1 + 2 * dim]) + cross + cross.T
     return fitted[1 : 1 + dim], hessian, jnp.where(sound, unexplained, 1), variance
+
+
+def _solve_positive(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((root, True), vector)

@@ -1,4 +1,4 @@
-"""What the wrappers share: running a part of a step only if due."""
+"""Control flow that stays cheap and safe under `vmap`, for wrappers and phased methods."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -42,3 +42,14 @@ def tell_if(
 def as_count(number: Float[Array, ""]) -> Int[Array, ""]:
     """The whole part of a number, from 1 to the largest budget."""
     return jnp.clip(number, 1, MAX_BUDGET).astype(jnp.int32)
+
+
+def seed_by_seed(decompose: Callable[..., T], *arrays: Array) -> T:
+    """Apply a LAPACK routine, to one seed at a time on a CPU.
+
+    A batched call blocks one of XLA's threads until the others have helped it, so as many such
+    calls at once as there are threads wait for each other for ever.
+    """
+    if jax.default_backend() != "cpu":
+        return decompose(*arrays)
+    return jax.custom_batching.sequential_vmap(lambda *each: decompose(*each))(*arrays)

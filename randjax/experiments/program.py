@@ -51,6 +51,7 @@ class _Executable:
     def __init__(self, lowered: jax.stages.Lowered) -> None:
         self._lock = threading.Lock()
         self._compile = functools.cache(lowered.compile)
+        self.calls_lapack = "@lapack_" in lowered.as_text()
 
     def get(self) -> jax.stages.Compiled:
         with self._lock:
@@ -84,7 +85,9 @@ class Program:
             raise MemoryError(
                 f"One run needs {spell_size(size)}, and there is {spell_size(machine_memory())}."
             )
-        return max(int(limit // size), 1) if on_cpu else 1
+        # Batched LAPACK calls from several blocks can occupy all of XLA's threads and deadlock.
+        side_by_side = on_cpu and not self._executable.calls_lapack
+        return max(int(limit // size), 1) if side_by_side else 1
 
     def blocks(self) -> Iterator[Callable[[], list[Part]]]:
         """The job's work, as calls that may run in any thread."""

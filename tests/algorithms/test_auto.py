@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,3 +119,16 @@ def test_the_model_recovers_a_quadratics_minimum_and_noise():
     advice = jax.jit(quadratic_model.advise)(gaussian, archive, task)
     np.testing.assert_allclose(advice.point, 1, atol=0.1)
     assert float(advice.residual) == pytest.approx(0.25, rel=0.1)
+
+
+def test_batched_runs_on_several_threads_do_not_deadlock():
+    script = """
+import concurrent.futures, jax, jax.numpy as jnp, randjax
+def run(key):
+    return randjax.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(10), key=key, budget=300).value
+keys = jax.random.split(jax.random.key(0), 128)
+program = jax.jit(jax.vmap(run)).lower(keys).compile()
+with concurrent.futures.ThreadPoolExecutor(4) as pool:
+    assert max(pool.map(lambda _: float(jnp.median(program(keys))), range(8))) < 0.01
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
