@@ -125,7 +125,7 @@ def test_batched_runs_on_several_threads_do_not_deadlock():
     script = """
 import concurrent.futures, jax, jax.numpy as jnp, randjax
 def run(key):
-    return randjax.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(10), key=key, budget=300).value
+    return randjax.minimize(lambda x: x @ x, jnp.ones(10), key=key, budget=300).value
 keys = jax.random.split(jax.random.key(0), 128)
 program = jax.jit(jax.vmap(run)).lower(keys).compile()
 with concurrent.futures.ThreadPoolExecutor(4) as pool:
