@@ -17,7 +17,7 @@ from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
+from randjax.core.trees import lowest_row, select
 
 # After a value that is not finite, the answer is the anchor for this many checks, or steps.
 _WARY_CHECKS = 4
@@ -194,7 +194,7 @@ class StochasticApproximation(Algorithm):
         x = state.x + move.astype(task.dtype)
         sound = usable.any() & jnp.isfinite(x).all()
         lost = ~jnp.isfinite(state.value) & finite.any()
-        retreat = jnp.where(lost, _lowest(batch.x, values), state.anchor)
+        retreat = jnp.where(lost, lowest_row(batch.x, values)[0], state.anchor)
         return state.replace(
             x=jnp.where(sound, x, retreat),
             value=jnp.where(sound, value, state.value),
@@ -340,7 +340,7 @@ class StochasticApproximation(Algorithm):
         values = plus if self._one_point else jnp.stack([minus, plus], axis=1).ravel()
         lost = ~fit.fitted & jnp.isfinite(values).any()
         return state.replace(
-            x=jnp.where(lost, _lowest(batch.x, values), state.x),
+            x=jnp.where(lost, lowest_row(batch.x, values)[0], state.x),
             calibration=fit,
             _factors=(
                 jnp.minimum(gain, float(jnp.finfo(task.dtype).max) ** 0.9),
@@ -408,9 +408,3 @@ def _finite_mean(values: Float[Array, " m"]) -> Float[Array, ""]:
     lowest, finite = jnp.min(values), jnp.isfinite(values)
     excess = jnp.where(finite, values - lowest, 0) / jnp.maximum(finite.sum(dtype=values.dtype), 1)
     return lowest + excess.sum()
-
-
-def _lowest(points: Float[Array, "b d"], values: Float[Array, " b"]) -> Float[Array, " d"]:
-    if len(points) <= 2:
-        return jnp.where(values[-1] < values[0], points[-1], points[0])
-    return points[jnp.argmin(values)]

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from randjax.core.layout import Layout
 from randjax.core.state import Batch, Info, State
 from randjax.core.task import Task
-from randjax.core.trees import cast_floats, jit_when_eager, select
+from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, select
 
 if TYPE_CHECKING:
     from randjax.core.algorithm import Algorithm
@@ -93,7 +93,7 @@ def absorb(
     method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)
     method = _like(state.method, method, algorithm)
 
-    lowest_x, lowest = _lowest(x, values)
+    lowest_x, lowest = lowest_row(x, values)
     improved = lowest < state.best_value
     count = jnp.sum(batch.mask, dtype=jnp.int32)
     counted = (count > 0) | batch._whole
@@ -138,15 +138,6 @@ def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
 def done(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     """Whether further steps change nothing."""
     return (state.evaluations >= state.limit) | converged(algorithm, state)
-
-
-def _lowest(
-    x: Float[Array, "b d"], values: Float[Array, " b"]
-) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-    # Under vmap an index becomes a gather, which costs far more than a select.
-    if len(x) <= 2:
-        return select(values[-1] < values[0], (x[-1], values[-1]), (x[0], values[0]))
-    return x[jnp.argmin(values)], jnp.min(values)
 
 
 def _strongly_typed(leaf: Any, task: Task) -> Array:

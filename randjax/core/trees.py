@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from randjax.core.fields import is_traced
 
@@ -21,6 +21,16 @@ def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
     if isinstance(condition, bool):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def lowest_row(
+    x: Float[Array, "b d"], values: Float[Array, " b"]
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """The first point with the lowest value, and that value."""
+    # Under vmap an index becomes a gather, which costs far more than a select.
+    if len(x) <= 2:
+        return select(values[-1] < values[0], (x[-1], values[-1]), (x[0], values[0]))
+    return x[jnp.argmin(values)], jnp.min(values)
 
 
 def floats_as_leaves(tree: T) -> T:
