@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.wrapping import as_count, tell_if, when
+from randjax.algorithms.shared.wrapping import as_count, tell_if, when
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import number
 from randjax.core.state import Batch, State

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms import gaussian_search as search
-from randjax.algorithms.folding import fold
-from randjax.algorithms.wrapping import when
+from randjax.algorithms.shared import gaussian_search as search
+from randjax.algorithms.shared.folding import fold
+from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch

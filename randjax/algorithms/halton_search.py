@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.box_search import BoxSearch, check_halton_dim
+from randjax.algorithms.shared.box_search import BoxSearch, check_halton_dim
 from randjax.core.fields import option
 from randjax.core.state import Batch
 from randjax.core.task import Task

@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from randjax.algorithms.box_search import check_halton_dim
 from randjax.algorithms.restart import RestartState, restart
+from randjax.algorithms.shared.box_search import check_halton_dim
+from randjax.algorithms.shared.wrapping import as_count
 from randjax.algorithms.upls import UPLS, PollOptions
-from randjax.algorithms.wrapping import as_count
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch

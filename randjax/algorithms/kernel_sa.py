@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from randjax.algorithms.approximation_state import ApproximationState
-from randjax.algorithms.calibration import Design
-from randjax.algorithms.stochastic_approximation import Schedule, StochasticApproximation
+from randjax.algorithms.shared.approximation.calibration import Design
+from randjax.algorithms.shared.approximation.loop import Schedule, StochasticApproximation
+from randjax.algorithms.shared.approximation.state import ApproximationState
 from randjax.core.fields import Number, number, option
 from randjax.core.task import Task
 from randjax.gradients import Kernel, Law, build_kernels, moments

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from randjax.algorithms.calibration import Design
-from randjax.algorithms.stochastic_approximation import Schedule, StochasticApproximation
+from randjax.algorithms.shared.approximation.calibration import Design
+from randjax.algorithms.shared.approximation.loop import Schedule, StochasticApproximation
 from randjax.core.fields import Number, number
 from randjax.core.task import Task
 from randjax.core.traits import Traits

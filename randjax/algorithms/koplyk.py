@@ -11,7 +11,7 @@ from randjax.algorithms.chain import ChainState, chain
 from randjax.algorithms.nelder_mead import NelderMead, check_simplex_dim
 from randjax.algorithms.random_search import RandomSearch
 from randjax.algorithms.replicate import MIN_RUNS, replicate
-from randjax.algorithms.wrapping import as_count
+from randjax.algorithms.shared.wrapping import as_count
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax.algorithms.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
-from randjax.algorithms.folding import fold, unfold
+from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
+from randjax.algorithms.shared.folding import fold, unfold
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax.algorithms.wrapping import as_count, tell_if
+from randjax.algorithms.shared.wrapping import as_count, tell_if
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import Number, is_traced, number
 from randjax.core.state import Batch, State

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.box_search import check_halton_dim, into_box
-from randjax.algorithms.wrapping import when
+from randjax.algorithms.shared.box_search import check_halton_dim, into_box
+from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import Number, is_traced, number, option
 from randjax.core.state import Batch, State

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, PRNGKeyArray
 
-from randjax.algorithms.calibration import Design
-from randjax.algorithms.stochastic_approximation import Schedule, StochasticApproximation
+from randjax.algorithms.shared.approximation.calibration import Design
+from randjax.algorithms.shared.approximation.loop import Schedule, StochasticApproximation
 from randjax.core.fields import Number, number, option
 from randjax.core.task import Task
 from randjax.gradients import estimators

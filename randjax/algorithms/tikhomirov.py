@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax.algorithms.ball import uniform_in_ball
+from randjax.algorithms.shared.ball import uniform_in_ball
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import option
 from randjax.core.state import Batch

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
+from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch

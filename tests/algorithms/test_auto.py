@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import randjax
-from randjax.algorithms import gaussian_search, quadratic_model
+from randjax.algorithms.auto import quadratic_model
+from randjax.algorithms.shared import gaussian_search
 
 DIM = 5
 KEYS = jax.random.split(jax.random.key(0), 7)

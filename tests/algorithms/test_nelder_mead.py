@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 import randjax
 from randjax import NelderMead
-from randjax.algorithms.folding import fold, unfold
+from randjax.algorithms.shared.folding import fold, unfold
 
 KEY = jax.random.key(0)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import randjax
 from randjax import sampling
-from randjax.algorithms.ball import uniform_in_ball
+from randjax.algorithms.shared.ball import uniform_in_ball
 from randjax.theory import tikhomirov_plan
 
 KEY = jax.random.key(0)

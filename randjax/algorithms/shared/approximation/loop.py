@@ -8,10 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from randjax.algorithms import calibration
-from randjax.algorithms.approximation_state import ApproximationState, Held
-from randjax.algorithms.calibration import CHECK, FIRST_RADIUS, STEP, Calibration, Design
-from randjax.algorithms.projection import apply_projection, check_projection, read_projection
+from randjax.algorithms.shared.approximation import calibration
+from randjax.algorithms.shared.approximation.calibration import (
+    CHECK,
+    FIRST_RADIUS,
+    STEP,
+    Calibration,
+    Design,
+)
+from randjax.algorithms.shared.approximation.projection import (
+    apply_projection,
+    check_projection,
+    read_projection,
+)
+from randjax.algorithms.shared.approximation.state import ApproximationState, Held
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch

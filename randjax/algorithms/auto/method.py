@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms import auto_run, noise_gauge, quadratic_finish, quadratic_model
-from randjax.algorithms import gaussian_search as search
-from randjax.algorithms.folding import fold, reflect
-from randjax.algorithms.wrapping import when
+from randjax.algorithms.auto import noise_gauge, quadratic_finish, quadratic_model
+from randjax.algorithms.auto import run as auto_run
+from randjax.algorithms.shared import gaussian_search as search
+from randjax.algorithms.shared.folding import fold, reflect
+from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number
 from randjax.core.state import Batch

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from randjax.algorithms.gaussian_search import Gaussian
-from randjax.algorithms.quadratic_model import Advice
+from randjax.algorithms.auto.quadratic_model import Advice
+from randjax.algorithms.shared.gaussian_search import Gaussian
 from randjax.core.task import Task
 from randjax.core.trees import select
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from randjax.algorithms import gaussian_search as search
+from randjax.algorithms.shared import gaussian_search as search
 
 # The weight of the latest repeat in a running average.
 _RATE = 0.15

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from randjax.algorithms.calibration import Calibration
+from randjax.algorithms.shared.approximation.calibration import Calibration
 
 
 class Held(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from randjax.algorithms.gaussian_search import Gaussian
-from randjax.algorithms.wrapping import seed_by_seed
+from randjax.algorithms.shared.gaussian_search import Gaussian
+from randjax.algorithms.shared.wrapping import seed_by_seed
 from randjax.core.task import Task
 from randjax.core.trees import select
 

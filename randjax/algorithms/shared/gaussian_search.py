@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from randjax.algorithms.folding import reflect, unfold
+from randjax.algorithms.shared.folding import reflect, unfold
 from randjax.core.task import Task
 from randjax.core.trees import once
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from randjax.algorithms import gaussian_search as search
-from randjax.algorithms import noise_gauge
-from randjax.algorithms.wrapping import seed_by_seed, when
+from randjax.algorithms.auto import noise_gauge
+from randjax.algorithms.shared import gaussian_search as search
+from randjax.algorithms.shared.wrapping import seed_by_seed, when
 from randjax.core.task import Task
 from randjax.core.trees import once
 

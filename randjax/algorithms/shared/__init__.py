@@ -1,0 +1,1 @@
+"""What several methods share. Nothing here can be named as a method."""

@@ -1,0 +1,1 @@
+"""What `spsa`, `kiefer_wolfowitz` and `kernel_sa` share."""
