@@ -32,10 +32,10 @@ from .core.state import Info as Info
 from .core.state import State as State
 from .core.task import Task as Task
 from .core.traits import Traits as Traits
+from .drivers.checkpoints.snapshot import load_state as load_state
+from .drivers.checkpoints.snapshot import save_state as save_state
 from .drivers.minimize import maximize as maximize
 from .drivers.minimize import minimize as minimize
-from .drivers.snapshot import load_state as load_state
-from .drivers.snapshot import save_state as save_state
 from .experiments import plots as plots
 from .experiments.compare import compare as compare
 from .experiments.results import Results as Results

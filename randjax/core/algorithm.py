@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -32,7 +32,13 @@ class Algorithm(eqx.Module):
     Authors write the hooks `start`, `propose`, `update` and `estimate`, on flat vectors, and
     declare hyperparameters with `randjax.number` and `randjax.option`. Inside a hook, float
     hyperparameters have the run's dtype.
+
+    Attributes:
+        revision: Raise it when the method's draws or its state change. Checkpoints and results
+            folders record it, so that runs of two revisions are never mixed silently.
     """
+
+    revision: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
         check_fields(self)

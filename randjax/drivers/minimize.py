@@ -18,10 +18,10 @@ from randjax.core.evaluation import host_seed
 from randjax.core.fields import is_traced
 from randjax.core.objective import Objective
 from randjax.core.result import Result
-from randjax.drivers import compiled, segments
-from randjax.drivers.checkpoint import claim_folder
-from randjax.drivers.host import HostRun
-from randjax.drivers.journal import Journal, JournalledCaller
+from randjax.drivers.checkpoints.folder import claim_folder
+from randjax.drivers.checkpoints.journal import Journal, JournalledCaller
+from randjax.drivers.compiled import loop, segments
+from randjax.drivers.host.loop import HostRun
 from randjax.drivers.plan import Plan, make_plan
 from randjax.drivers.progress import progress_bar
 
@@ -145,7 +145,7 @@ def _run_traced(
 ) -> Result:
     def run(args: tuple[Any, ...]) -> Result:
         if folder is None and report is None:
-            return compiled.run(plan, Objective(fn, args))
+            return loop.run(plan, Objective(fn, args))
         return segments.run(plan, Objective(fn, args), folder, report)
 
     # Python numbers become arrays, so that new values do not recompile. If the objective needs

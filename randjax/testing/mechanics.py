@@ -18,7 +18,7 @@ from randjax.core.algorithm import Algorithm
 from randjax.core.keys import is_key
 from randjax.core.state import Batch
 from randjax.core.trees import floats_as_leaves
-from randjax.drivers.snapshot import load_state, save_state
+from randjax.drivers.checkpoints.snapshot import load_state, save_state
 from randjax.testing.scenario import NOISY, PLAIN, Bowl, Scenario
 from randjax.testing.subject import MAX_IDLE_STEPS, Run, Subject, begin, report, step
 from randjax.testing.verdicts import Violation, check, require, require_same

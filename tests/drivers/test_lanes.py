@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from randjax.drivers import lanes
+from randjax.drivers.compiled import lanes
 
 SEEDS = 5
 MATRIX = np.arange(12.0, dtype=np.float32).reshape(3, 4) / 7

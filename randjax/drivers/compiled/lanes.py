@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from randjax.drivers.dependence import equation_flags, loop_operands
-from randjax.drivers.lane_rules import RULES, Value, bind
+from randjax.drivers.compiled.dependence import equation_flags, loop_operands
+from randjax.drivers.compiled.lane_rules import RULES, Value, bind
 
 T = TypeVar("T")
 _LOG = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from randjax.core import transitions
 from randjax.core.state import Batch, State
-from randjax.drivers.packing import pack, unpack
+from randjax.drivers.host.packing import pack, unpack
 from randjax.drivers.plan import Plan
 
 _MOST_WORDS_IN_ONE_KERNEL = 2048

@@ -13,8 +13,8 @@ from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.core.trees import once
+from randjax.drivers.compiled.lanes import seeds_last
 from randjax.drivers.conclusion import Tally, candidate, conclude
-from randjax.drivers.lanes import seeds_last
 from randjax.drivers.plan import Plan
 
 

@@ -1,8 +1,6 @@
 """A checkpoint folder, and the settings that tie it to one run."""
 
 import contextlib
-import dataclasses
-import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -11,16 +9,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from randjax.core.files import TEMPORARY_SUFFIX, atomic_write, locked
-from randjax.core.keys import is_key
+from randjax.core.fingerprint import as_text, flat_settings
 from randjax.drivers.plan import Plan
 
 FORMAT = "randjax-checkpoint"
 VERSION = 1
 _MANIFEST = "checkpoint.json"
-_LONGEST_SPELT_OUT = 16
 
 
 @contextlib.contextmanager
@@ -88,36 +84,8 @@ def _settings(plan: Plan, args: tuple[Any, ...], black_box: bool) -> dict[str, A
         "target": None if plan.target is None else plan.sign * plan.target,
         # Other objects have no lasting identity, and strings are often temporary paths.
         "args": [leaf for leaf in jax.tree.leaves(args) if eqx.is_array_like(leaf)],
-        **dict(_fields("method", plan.algorithm)),
+        **dict(flat_settings("method", plan.algorithm)),
     }
     if not black_box:  # A journal's replay rebuilds any history.
         settings["history"] = 0 if plan.marks is None else len(plan.marks)
-    return {name: _fingerprint(value) for name, value in settings.items()}
-
-
-def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield name, type(value).__name__
-        for field in dataclasses.fields(value):
-            yield from _fields(f"{name}.{field.name}", getattr(value, field.name))
-    elif isinstance(value, list | tuple) and any(map(dataclasses.is_dataclass, value)):
-        yield name, f"{len(value)} parts"
-        for i, item in enumerate(value):
-            yield from _fields(f"{name}[{i}]", item)
-    else:
-        yield name, value
-
-
-def _fingerprint(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_fingerprint, value))}]"
-    if not eqx.is_array_like(value):
-        return (
-            value if isinstance(value, str) else "None" if value is None else type(value).__name__
-        )
-    if is_key(value):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    if array.size <= _LONGEST_SPELT_OUT or array.dtype.hasobject:
-        return str(array.tolist())
-    return f"{array.size} values with SHA-256 {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+    return {name: as_text(value) for name, value in settings.items()}

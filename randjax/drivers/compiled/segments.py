@@ -12,26 +12,26 @@ import numpy as np
 from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.drivers import compiled
+from randjax.drivers.checkpoints.snapshot import load_state, save_state
+from randjax.drivers.compiled import loop
 from randjax.drivers.plan import Plan
-from randjax.drivers.snapshot import load_state, save_state
 
 _SECONDS_PER_SEGMENT = 0.25
 
 _begin = eqx.filter_jit(Plan.begin)
-_finish = eqx.filter_jit(compiled.finish)
+_finish = eqx.filter_jit(loop.finish)
 
 
 @eqx.filter_jit
 def _advance(plan: Plan, objective: Objective, state: State, mark: Any) -> tuple[State, Any, Any]:
-    state = compiled.search(plan, objective, state, mark)
+    state = loop.search(plan, objective, state, mark)
     return state, plan.checkpoint(state), plan.finished(state)
 
 
 def run(
     plan: Plan, objective: Objective, folder: Path | None, report: Callable[[int], None] | None
 ) -> Result:
-    """Run as `compiled.run` does, continuing from the snapshot in `folder` if there is one."""
+    """Run as `loop.run` does, continuing from the snapshot in `folder` if there is one."""
     marks = [int(plan.budget)] if plan.marks is None else plan.marks.tolist()
     state = _begin(plan)
     entry = eqx.filter_eval_shape(Plan.checkpoint, plan, state)

@@ -14,8 +14,8 @@ from randjax.core.evaluation import host_rows
 from randjax.core.keys import is_key
 from randjax.core.result import Result
 from randjax.drivers.conclusion import Tally, candidate, conclude
+from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
-from randjax.drivers.stepper import Stepper
 
 # How often the lowest value must repeat exactly for the objective to count as deterministic.
 _REPEATS = 2

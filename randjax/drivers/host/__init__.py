@@ -1,0 +1,1 @@
+"""The driver for objectives that run as ordinary Python."""
