@@ -27,6 +27,7 @@ from .core.fields import number as number
 from .core.fields import option as option
 from .core.result import Result as Result
 from .core.result import Status as Status
+from .core.solver import Solver as Solver
 from .core.state import Batch as Batch
 from .core.state import Info as Info
 from .core.state import State as State

@@ -1,7 +1,5 @@
 """Tables for the terminal. Labels are never read as markup."""
 
-import dataclasses
-import inspect
 import itertools
 import math
 import re
@@ -19,7 +17,14 @@ from randjax.core.names import unknown_name
 if TYPE_CHECKING:
     from randjax.experiments.results import Results
 
-_KINDS = ("methods", "problems", "noise")
+_KINDS = {
+    "methods": ("method", "traits"),
+    "solvers": ("solver", "options"),
+    "problems": ("problem", "traits"),
+    "suites": ("suite", "size"),
+    "noise": ("noise", "parameters"),
+    "estimators": ("estimator", "options"),
+}
 _PIPED_WIDTH = 240
 _NUMBERS_WIDTH = 58
 _LISTING_WIDTH = 160
@@ -71,24 +76,13 @@ def listing(kind: str | None) -> None:
     """What is installed: everything, or one kind."""
     if kind is not None and kind not in _KINDS:
         raise ValueError(unknown_name("kind", kind, _KINDS))
-    for chosen in _KINDS if kind is None else [kind]:
-        if chosen == "noise":
-            _print_rows(["noise", "parameters", "summary"], _noise_models())
-            continue
-        name = chosen.removesuffix("s")
+    for name, details in _KINDS.values() if kind is None else [_KINDS[kind]]:
         rows = [
             (d.name, d.origin, ", ".join(d.traits), f"BROKEN: {d.error}" if d.error else d.summary)
             for d in registry.describe(name)
         ]
-        _print_rows([name, "origin", "traits", "summary"], rows)
-
-
-def _noise_models() -> Iterable[tuple[str, str, str]]:
-    from randjax.problems.noise import MODELS
-
-    for name, model in MODELS.items():
-        defaults = ", ".join(f"{f.name}={f.default:g}" for f in dataclasses.fields(model))
-        yield name, defaults, (inspect.getdoc(model) or "").partition("\n")[0]
+        if rows or kind is not None:
+            _print_rows([name, "origin", details, "summary"], rows)
 
 
 def _print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

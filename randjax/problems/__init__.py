@@ -17,12 +17,14 @@ from randjax.problems.noise import (
     Gaussian,
     Multiplicative,
     Noise,
+    NoiseSource,
     Outliers,
     Uniform,
     parse_noise,
 )
 from randjax.problems.noisy import add_noise
 from randjax.problems.problem import Problem, Run
+from randjax.problems.suite import Suite
 
 __all__ = [
     "Alternating",
@@ -32,9 +34,11 @@ __all__ = [
     "Instance",
     "Multiplicative",
     "Noise",
+    "NoiseSource",
     "Outliers",
     "Problem",
     "Run",
+    "Suite",
     "Uniform",
     "ackley",
     "add_noise",

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 import re
 from typing import Any
 
@@ -10,14 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from randjax import sampling
+from randjax import registry, sampling
 from randjax.core.fields import Number, check_fields, is_traced, number
 from randjax.core.names import unknown_name
 
 
 @dataclasses.dataclass(frozen=True)
-class _Source:
-    """What a formula draws on. Draws from one key repeat, so a formula draws once, or splits."""
+class NoiseSource:
+    """What `Noise.observe` draws on. Draws from one source repeat, so draw once, or `split`.
+
+    Attributes:
+        xp: `jax.numpy`, or `numpy` for a black box.
+        shape, dtype: Those of the values.
+    """
 
     xp: Any
     random: Any
@@ -26,25 +32,30 @@ class _Source:
     dtype: Any
 
     def cast(self, value: ArrayLike) -> Any:
+        """A parameter or an index, in the values' dtype."""
         return self.xp.asarray(value, self.dtype)
 
     def index(self) -> Any:
+        """The number k = 1, 2, … of each value's evaluation."""
         if self.evaluation is None:
             raise TypeError("This noise depends on the evaluation's index: pass evaluation=.")
         index = self.xp.asarray(self.evaluation)
         return index.reshape(self.shape) if index.ndim else index
 
     def normal(self) -> Any:
+        """A standard normal draw for each value."""
         if self.xp is np:
             return self._generator().standard_normal(self.shape)
         return sampling.normal(self._generator(), self.shape, self.dtype)
 
     def uniform(self, count: int) -> Any:
+        """`count` draws from [0, 1) for each value, along a leading axis."""
         if self.xp is np:
             return self._generator().random((count, *self.shape))
         return sampling.uniform(self._generator(), (count, *self.shape), self.dtype)
 
-    def split(self, count: int) -> list["_Source"]:
+    def split(self, count: int) -> list["NoiseSource"]:
+        """Sources whose draws are independent."""
         if self.xp is np or self.random is None:
             return [self] * count
         return [dataclasses.replace(self, random=k) for k in sampling.split(self.random, count)]
@@ -60,6 +71,8 @@ class Noise(eqx.Module):
 
     Parameters are array leaves, so new values never recompile. `first + second` applies one model
     after the other, and `str(noise)` is text that `parse_noise` reads back.
+
+    A subclass declares its parameters with `randjax.number`, and writes `observe`.
     """
 
     def __check_init__(self) -> None:
@@ -84,12 +97,13 @@ class Noise(eqx.Module):
             raise TypeError("Pass key= or rng=, not both.")
         if rng is None:
             array: Any = jnp.asarray(value, jnp.result_type(value, 0.0))
-            return self._observe(array, _Source(jnp, key, evaluation, array.shape, array.dtype))
+            return self.observe(array, NoiseSource(jnp, key, evaluation, array.shape, array.dtype))
         array = np.asarray(value, np.float64)
-        return self._observe(array, _Source(np, rng, evaluation, array.shape, array.dtype))
+        return self.observe(array, NoiseSource(np, rng, evaluation, array.shape, array.dtype))
 
     @abc.abstractmethod
-    def _observe(self, value: Any, source: _Source) -> Any: ...
+    def observe(self, value: Any, source: NoiseSource) -> Any:
+        """The hook for subclasses: the observed values, computed with `source.xp`."""
 
     def __add__(self, other: "Noise") -> "Noise":
         if not isinstance(other, Noise):
@@ -108,7 +122,7 @@ class Gaussian(Noise):
 
     sigma: Number = number(1.0, at_least=0)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         return value + source.cast(self.sigma) * source.normal()
 
 
@@ -117,7 +131,7 @@ class Uniform(Noise):
 
     half_width: Number = number(1.0, at_least=0)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         return value + source.cast(self.half_width) * (2 * source.uniform(1)[0] - 1)
 
 
@@ -126,7 +140,7 @@ class Multiplicative(Noise):
 
     sigma: Number = number(0.1, at_least=0)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         return value * (1 + source.cast(self.sigma) * source.normal())
 
 
@@ -136,7 +150,7 @@ class Outliers(Noise):
     probability: Number = number(0.05, at_least=0, at_most=1)
     size: Number = number(10.0, at_least=0)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         chance, angle = source.uniform(2)
         outlier = source.cast(self.size) * source.xp.tan(np.pi * (angle - 0.5))
         return value + source.xp.where(chance < source.cast(self.probability), outlier, 0)
@@ -148,7 +162,7 @@ class Bias(Noise):
     size: Number = number(1.0)
     decay: Number = number(0.0, at_least=0)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         fading = source.cast(source.index()) ** -source.cast(self.decay)
         return value + source.cast(self.size) * fading
 
@@ -158,7 +172,7 @@ class Drift(Noise):
 
     rate: Number = number(1e-3)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         return value + source.cast(self.rate) * source.cast(source.index())
 
 
@@ -172,7 +186,7 @@ class Alternating(Noise):
     size: Number = number(1.0)
     decay: Number = number(0.0, at_least=0)
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         # Parity is taken on the integer: float32 loses it above 2**24.
         pair, odd = divmod(source.index(), 2)
         fading = source.cast(pair + odd) ** -source.cast(self.decay)
@@ -183,18 +197,12 @@ class _Sum(Noise):
     first: Noise
     second: Noise
 
-    def _observe(self, value: Any, source: _Source) -> Any:
+    def observe(self, value: Any, source: NoiseSource) -> Any:
         one, other = source.split(2)
-        return self.second._observe(self.first._observe(value, one), other)
+        return self.second.observe(self.first.observe(value, one), other)
 
     def __str__(self) -> str:
         return f"{self.first}+{self.second}"
-
-
-MODELS: dict[str, type[Noise]] = {
-    model.__name__.lower(): model
-    for model in (Gaussian, Uniform, Multiplicative, Outliers, Bias, Drift, Alternating)
-}
 
 
 def parse_noise(noise: str | Noise | None) -> Noise | None:
@@ -217,13 +225,18 @@ def parse_noise(noise: str | Noise | None) -> Noise | None:
 
 
 def _parse_model(text: str) -> Noise:
-    name, _, arguments = (part.strip() for part in text.lower().partition(":"))
-    if name not in MODELS:
-        raise ValueError(f"noise: {unknown_name('noise model', name, [*MODELS, 'none'])}")
-    known = [field.name for field in dataclasses.fields(MODELS[name])]
-    items = re.split("[,:]", arguments) if arguments else []
+    typed, _, arguments = (part.strip() for part in text.partition(":"))
+    name = registry.respell("noise", typed)
+    if name is None:
+        raise ValueError(f"noise: {_no_such_model(typed)}")
+    entry = registry.lookup("noise", name)
+    known = list(inspect.signature(type(entry) if isinstance(entry, Noise) else entry).parameters)
+    items = re.split("[,:]", arguments.lower()) if arguments else []
     if len(items) > len(known):
-        raise ValueError(f"noise {text!r} has too many values: {name} takes {', '.join(known)}.")
+        raise ValueError(
+            f"noise {text!r} has too many values: {name} takes {', '.join(known) or 'none'}. "
+            f"For several levels, repeat the name: {name}:{items[0]} and {name}:{items[-1]}."
+        )
     values: dict[str, float] = {}
     for positional, item in zip(known, items, strict=False):
         label, _, value = (part.strip() for part in item.rpartition("="))
@@ -236,4 +249,12 @@ def _parse_model(text: str) -> Noise:
             values[label] = float(value)
         except ValueError:
             raise ValueError(f"noise {text!r}: {label} must be a number, got {value!r}.") from None
-    return MODELS[name](**values)
+    return registry.build("noise", name, **values)
+
+
+def _no_such_model(typed: str) -> str:
+    if re.fullmatch(r"[-+.\d][-+.\deE]*", typed):
+        return f"{typed} is a size with no model. For normal noise, write gaussian:{typed}."
+    if call := re.fullmatch(r"([A-Za-z_/]+)[\s=(]+([^()]+)\)?", typed):
+        return f"Values follow a colon: write {call[1]}:{call[2]}."
+    return unknown_name("noise model", typed, [*registry.available("noise"), "none"])

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import randjax
 from randjax import PluginError, registry
+from randjax.registry import entry_points, names
 
 GOOD = '''
 import randjax
@@ -25,9 +26,10 @@ class Method(randjax.RandomSearch):
 
 @pytest.fixture(autouse=True)
 def _clean_registry(monkeypatch):
-    monkeypatch.setattr(registry, "_registered", {"method": {}, "problem": {}})
+    for kind in names.registered:
+        monkeypatch.setitem(names.registered, kind, {})
     yield
-    registry._claims.cache_clear()
+    entry_points.find_claims.cache_clear()
     for module in [name for name in sys.modules if name.startswith("plugin_")]:
         del sys.modules[module]
 
@@ -193,9 +195,9 @@ def test_descriptions_survive_plugins_that_raise_exit_hang_and_print(install, mo
     install("e_thief", entries={"matyas": "Method"})
     randjax.register("mine", randjax.HaltonSearch)
     # Real plugins may be slow to import on a busy machine, so leave them out of this race.
-    everything = registry.metadata.distributions
+    everything = entry_points.metadata.distributions
     ours = [d for d in everything() if d.name == "randjax" or d.name.startswith("plugin-")]
-    monkeypatch.setattr(registry.metadata, "distributions", lambda: ours)
+    monkeypatch.setattr(entry_points.metadata, "distributions", lambda: ours)
 
     rows = {(row.name, row.origin.split()[0]): row for row in registry.describe(timeout=10)}
     assert rows["a_chatty", "plugin-a_chatty"] == registry.Description(
@@ -213,3 +215,47 @@ def test_descriptions_survive_plugins_that_raise_exit_hang_and_print(install, mo
     assert rows["mine", "register()"].summary.startswith("Halton")
     assert not [name for name in sys.modules if name.startswith("plugin_")]
     assert capfd.readouterr() == ("", "")
+
+
+PARTS = """
+import randjax
+from randjax import gradients, problems
+
+class Shift(problems.Noise):
+    'Adds a constant.'
+    size: float = randjax.number(2.0)
+
+    def observe(self, value, source):
+        return value + source.cast(self.size)
+
+class Signs(gradients.SPSA):
+    pass
+
+pair = problems.Suite(["sphere", "ackley"], summary="Two of them.")
+"""
+
+
+def test_noise_models_estimators_and_suites_come_from_plugins(install):
+    install("noise", PARTS, {"shift": "Shift"}, "randjax.noise")
+    install("estimator", PARTS, {"signs": "Signs", "wrong": "Shift"}, "randjax.estimators")
+    install("suite", PARTS, {"pair": "pair"}, "randjax.suites")
+    assert randjax.problems.parse_noise("shift:3+shift")(1.0) == 6
+    assert isinstance(registry.build("estimator", "signs"), randjax.gradients.SPSA)
+    assert registry.lookup("suite", "pair").problems == ("sphere", "ackley")
+    with pytest.raises(PluginError, match="must be an Estimator, its class"):
+        registry.build("estimator", "wrong")
+
+
+def test_register_knows_each_kind_by_its_type():
+    entries = {
+        "noise": randjax.problems.Gaussian(sigma=3),
+        "estimator": randjax.gradients.Sphere,
+        "solver": randjax.Solver(lambda fn, x0: x0),
+        "suite": randjax.problems.Suite(["sphere"]),
+    }
+    for kind, entry in entries.items():
+        randjax.register(f"my_{kind}", entry)
+        assert [k for k in names.registered if f"my_{kind}" in randjax.available(k)] == [kind]
+    assert randjax.problems.parse_noise("my_noise").sigma == 3
+    with pytest.raises(ValueError, match="outside solver, which only compare runs"):
+        randjax.make("my_solver")
