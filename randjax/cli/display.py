@@ -32,7 +32,7 @@ _LISTING_WIDTH = 160
 
 def summary(results: "Results", target: float | None) -> None:
     """The final scores, in a section for each problem and dimension."""
-    from randjax.experiments.export import fixed, number, percent, score
+    from randjax.experiments.presentation.export import fixed, number, percent, score
 
     console = _console()
     rows: list[Any] = list(results.summary(target=target).itertuples())

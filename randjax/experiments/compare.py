@@ -12,15 +12,15 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from randjax.experiments.execution import read_executor, run_here, run_on
-from randjax.experiments.folder import Folder, check_disk, claim, reopen, writing
-from randjax.experiments.grid import Grid, read_grid
-from randjax.experiments.jobs import Part, plan_jobs
-from randjax.experiments.manifest import describe_grid
-from randjax.experiments.methods import Methods
+from randjax.experiments.grid.cells import ERROR, PENDING, Cell, Runs
+from randjax.experiments.grid.grid import Grid, read_grid
+from randjax.experiments.grid.methods import Methods
+from randjax.experiments.grid.subjects import Problems
 from randjax.experiments.results import Results
-from randjax.experiments.runs import ERROR, PENDING, Cell, Runs
-from randjax.experiments.subjects import Problems
+from randjax.experiments.running.execution import read_executor, run_here, run_on
+from randjax.experiments.running.jobs import Part, plan_jobs
+from randjax.experiments.storage.folder import Folder, check_disk, claim, reopen, writing
+from randjax.experiments.storage.manifest import describe_grid
 from randjax.problems import Noise
 
 # An unfinished cell is saved this often, in seconds, unless saving would take 5% of the time.
@@ -197,7 +197,7 @@ def _size(grid: Grid, counts: dict[Cell, int]) -> int:
 
 
 def _draw(results: Results, path: Path) -> None:
-    from randjax.experiments import figures
+    from randjax.experiments.presentation import figures
 
     with writing(path) as file:
         figures.save(figures.convergence_grid(results), file, "png")

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import randjax
-from randjax.experiments.runs import Cell, Runs
+from randjax.experiments.grid.cells import Cell, Runs
 
 # One shape for most tests, so that they share compiled programs.
 SMALL = {"dims": 2, "seeds": 12, "budget": 60, "history": 8, "noise": "gaussian:0.1"}

@@ -11,8 +11,8 @@ from pandas.testing import assert_frame_equal
 
 import randjax
 from randjax import problems
-from randjax.experiments import program
-from randjax.experiments.methods import read_methods
+from randjax.experiments.grid.methods import read_methods
+from randjax.experiments.running import program
 
 
 def regrets(results, method=None):

@@ -13,8 +13,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import randjax
-from randjax.experiments import cell_files, folder, program
-from randjax.experiments.methods import describe_method
+from randjax.experiments.grid.methods import describe_method
+from randjax.experiments.running import program
+from randjax.experiments.storage import cell_files, folder
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 

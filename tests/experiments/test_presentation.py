@@ -11,8 +11,8 @@ from matplotlib import pyplot
 
 import randjax
 from randjax import plots, problems
-from randjax.experiments import figures
-from randjax.experiments.export import number
+from randjax.experiments.presentation import figures
+from randjax.experiments.presentation.export import number
 
 MARKS = [1, 10, 100]
 SPREAD = np.arange(1.0, 6.0)[:, None] / MARKS

@@ -75,7 +75,8 @@ def test_devices(small, tmp_path, devices):
     # 300 seeds fill neither the last block nor the last round of devices.
     script = f"""
 import randjax
-from randjax.experiments import compare, program
+from randjax.experiments import compare
+from randjax.experiments.running import program
 compare._draw = lambda *_: None
 used, run = set(), program.Program._run
 def watched(self, *arguments):
@@ -104,7 +105,7 @@ def test_kill_9(small, tmp_path, rigs, no_plot):
 
 
 def test_threads_and_tasks(small, monkeypatch):
-    monkeypatch.setattr("randjax.experiments.execution._SEEDS_PER_TASK", 64)
+    monkeypatch.setattr("randjax.experiments.running.execution._SEEDS_PER_TASK", 64)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         spread = small(SWEEP, "sphere", seeds=300, executor=pool)
     assert_same(spread, small(SWEEP, "sphere", seeds=300))

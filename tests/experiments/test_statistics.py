@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from randjax.experiments import statistics
+from randjax.experiments.analysis import statistics
 
 INF, NAN = np.inf, np.nan
 

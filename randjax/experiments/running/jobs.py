@@ -12,9 +12,9 @@ from jaxtyping import Int
 
 from randjax.core.algorithm import Algorithm
 from randjax.core.trees import floats_as_leaves
-from randjax.experiments.grid import Grid, Protocol
-from randjax.experiments.runs import Cell, Runs
-from randjax.experiments.subjects import Subject, describe_error
+from randjax.experiments.grid.cells import Cell, Runs
+from randjax.experiments.grid.grid import Grid, Protocol
+from randjax.experiments.grid.subjects import Subject, describe_error
 
 Part = tuple[Cell, Runs]
 

@@ -14,10 +14,10 @@ from randjax.core.fields import whole_number
 from randjax.core.keys import read_key
 from randjax.core.task import read_budget
 from randjax.drivers.plan import log_spaced
-from randjax.experiments.capacity import machine_memory, read_size, spell_size
-from randjax.experiments.methods import Methods, read_methods
-from randjax.experiments.runs import Cell, Runs
-from randjax.experiments.subjects import Problems, Subject, read_problems
+from randjax.experiments.grid.capacity import machine_memory, read_size, spell_size
+from randjax.experiments.grid.cells import Cell, Runs
+from randjax.experiments.grid.methods import Methods, read_methods
+from randjax.experiments.grid.subjects import Problems, Subject, read_problems
 from randjax.problems import Noise, parse_noise
 
 _SEED_LIMIT = 2**31

@@ -4,15 +4,13 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from randjax.experiments import plots, style
-
-if TYPE_CHECKING:
-    from randjax.experiments.results import Results
+from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.presentation import charts, style
 
 _PANEL_INCHES = (3.6, 2.9)
 _INCHES_PER_LETTER = 0.07
@@ -22,7 +20,7 @@ _MOST_PIXELS = 12e6
 
 
 def convergence_grid(
-    results: "Results", new_figure: Callable[..., Figure] = Figure, **options: Any
+    results: Analysis, new_figure: Callable[..., Figure] = Figure, **options: Any
 ) -> Figure:
     """A row of convergence plots for each problem, if they all have the same few dimensions."""
     chosen = options.get("methods"), options.pop("problem", None), options.pop("dim", None)
@@ -34,7 +32,7 @@ def convergence_grid(
     for problem, dim in cases:
         methods = [cell.method for cell in cells if cell[1:] == (problem, dim)]
         options.update(problem=problem, dim=dim, methods=methods)
-        drawers.append(functools.partial(plots.convergence, results, **options))
+        drawers.append(functools.partial(charts.convergence, results, **options))
     return panels(drawers, len(dims) if is_table else None, new_figure)
 
 

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from randjax.experiments.capacity import core_count
-from randjax.experiments.jobs import Job, Part
-from randjax.experiments.program import CPU_WIDTH, Program
-from randjax.experiments.trial import run_trial, seed_keys
+from randjax.experiments.grid.capacity import core_count
+from randjax.experiments.running.jobs import Job, Part
+from randjax.experiments.running.program import CPU_WIDTH, Program
+from randjax.experiments.running.trial import run_trial, seed_keys
 
 T = TypeVar("T")
 

@@ -10,17 +10,15 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from randjax.experiments import figures, plots
-from randjax.experiments.export import NOTHING, fixed, number, percent, score
-from randjax.experiments.folder import writing
-from randjax.experiments.scores import Target
-
-if TYPE_CHECKING:
-    from randjax.experiments.results import Results
+from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.scores import Target
+from randjax.experiments.presentation import charts, figures
+from randjax.experiments.presentation.export import NOTHING, fixed, number, percent, score
+from randjax.experiments.storage.folder import writing
 
 # With more methods than this, the default pairs each with the first rather than with every other.
 _MOST_METHODS_IN_ALL_PAIRS = 4
@@ -38,7 +36,7 @@ class _Html(str):
     """Markup. Any other text is escaped."""
 
 
-def write(results: "Results", path: Path, target: Target, baseline: str | None) -> Path:
+def write(results: Analysis, path: Path, target: Target, baseline: str | None) -> Path:
     """Write the page."""
     scores, settings = results._scores, results.manifest["settings"]
     if baseline is None and len(scores.methods) > _MOST_METHODS_IN_ALL_PAIRS:
@@ -66,7 +64,11 @@ def write(results: "Results", path: Path, target: Target, baseline: str | None) 
     main = "\n".join(
         f'<h2 id="s{i}">{t}</h2>\n{body}' for i, (t, body) in enumerate(bodies.items())
     )
-    css = resources.files("randjax.experiments").joinpath("report.css").read_text("utf-8")
+    css = (
+        resources.files(__package__)
+        .joinpath("report.css")
+        .read_text("utf-8")
+    )
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -109,34 +111,34 @@ def _summary(table: Any) -> Iterator[str]:
     )
 
 
-def _failures(results: "Results") -> Iterator[str]:
+def _failures(results: Analysis) -> Iterator[str]:
     if len(table := results.failures):
         rows = table[["problem", "dim", "method", "failed", "first_seed", "reason"]].to_numpy()
         yield _table(["problem", "d", "method", "failed", "first seed", "reason"], rows, shared=2)
 
 
-def _convergence(results: "Results") -> Iterator[str]:
+def _convergence(results: Analysis) -> Iterator[str]:
     caption = "The median over seeds, with a band between the quartiles."
     yield _figure(figures.convergence_grid(results), caption)
 
 
-def _targets(results: "Results") -> Iterator[str]:
+def _targets(results: Analysis) -> Iterator[str]:
     scores, drawers = results._scores, []
     scored = [cell for cell in scores.cells if scores.measure(cell.problem) == "regret"]
     for dim in sorted({cell.dim for cell in scored}):
         cells = [cell for cell in scored if cell.dim == dim]
         methods = list(dict.fromkeys(cell.method for cell in cells))
         if any(all(c._replace(method=m) in scores.cells for m in methods) for c in cells):
-            drawers.append(functools.partial(plots.targets, results, dim=dim, methods=methods))
+            drawers.append(functools.partial(charts.targets, results, dim=dim, methods=methods))
     yield from _panels(
         drawers, "The share of 41 target regrets, from 100 to 1e-6, over all problems and seeds."
     )
 
 
-def _cost(results: "Results", target: Target) -> Iterator[str]:
+def _cost(results: Analysis, target: Target) -> Iterator[str]:
     scores = results._scores
     drawers = [
-        functools.partial(plots.cost, results, problem=problem, target=target)
+        functools.partial(charts.cost, results, problem=problem, target=target)
         for problem in scores.problems
         if sum(name == problem for name, _ in scores.cases) > 1
         and not math.isnan(scores.target(problem, target, scores.measure(problem)))
@@ -148,9 +150,9 @@ def _cost(results: "Results", target: Target) -> Iterator[str]:
     )
 
 
-def _paths(results: "Results") -> Iterator[str]:
+def _paths(results: Analysis) -> Iterator[str]:
     problems = [problem for problem, dim in results._scores.cases if dim == 2]
-    drawers = [functools.partial(plots.paths, results, problem=problem) for problem in problems]
+    drawers = [functools.partial(charts.paths, results, problem=problem) for problem in problems]
     caption = "One seed's recommended points; the large marker is the last."
     if len(drawers) > _MOST_PATH_PANELS:
         caption += f" Only the first {_MOST_PATH_PANELS} problems are shown."
@@ -177,7 +179,7 @@ def _paired(table: Any) -> Iterator[str]:
         )
 
 
-def _settings(results: "Results") -> Iterator[str]:
+def _settings(results: Analysis) -> Iterator[str]:
     manifest, scores = results.manifest, results._scores
     shared = {name: value for name, value in manifest["settings"].items() if name != "evaluations"}
     rows = [["experiment", _spell_out(shared)]]

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from randjax.experiments.folder import writing
+from randjax.experiments.storage.folder import writing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 NOTHING = "–"

@@ -19,11 +19,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from randjax import registry, sampling
 from randjax.core.black_box import BlackBox
+from randjax.core.fingerprint import describe_code, describe_value, digest
 from randjax.core.layout import Layout
 from randjax.core.names import unknown_name
 from randjax.core.objective import Objective
-from randjax.experiments.describe import describe_code, describe_value, digest
-from randjax.experiments.methods import labelled
+from randjax.experiments.grid.methods import labelled
 from randjax.problems import Problem
 
 _OneProblem: TypeAlias = str | Problem | BlackBox | Callable[..., Any]

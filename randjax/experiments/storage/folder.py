@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from randjax.core.files import TEMPORARY_SUFFIX, atomic_write, locked
-from randjax.experiments import manifest as manifests
-from randjax.experiments.capacity import spell_size
-from randjax.experiments.cell_files import read_cell, write_cell
-from randjax.experiments.grid import Grid
-from randjax.experiments.manifest import Manifest, cell_entries, marks_of
-from randjax.experiments.runs import ERROR, Cell, Runs
+from randjax.experiments.grid.capacity import spell_size
+from randjax.experiments.grid.cells import ERROR, Cell, Runs
+from randjax.experiments.grid.grid import Grid
+from randjax.experiments.storage import manifest as manifests
+from randjax.experiments.storage.cell_files import read_cell, write_cell
+from randjax.experiments.storage.manifest import Manifest, cell_entries, marks_of
 
 _CELLS = "cells"
 

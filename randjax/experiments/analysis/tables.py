@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from randjax.core.names import unknown_name
-from randjax.experiments import statistics
-from randjax.experiments.runs import MEASURES, STATUSES, Cell
-from randjax.experiments.scores import Scores, Target, check_confidence, choose
-from randjax.experiments.statistics import UNKNOWN, Estimate
+from randjax.experiments.analysis import statistics
+from randjax.experiments.analysis.scores import Scores, Target, check_confidence, choose
+from randjax.experiments.analysis.statistics import UNKNOWN, Estimate
+from randjax.experiments.grid.cells import MEASURES, STATUSES, Cell
 
 _AVERAGES = ("median", "mean")
 _PAIRED_COLUMNS = [

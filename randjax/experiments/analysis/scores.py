@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from randjax.core.names import unknown_name
-from randjax.experiments import statistics
-from randjax.experiments.runs import ERROR, MEASURES, Cell, Runs
+from randjax.experiments.analysis import statistics
+from randjax.experiments.grid.cells import ERROR, MEASURES, Cell, Runs
 from randjax.problems import Problem
 
 Target: TypeAlias = float | Mapping[str, float] | None

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 
 from randjax import registry
 from randjax.core.layout import Layout
-from randjax.experiments.manifest import Manifest
-from randjax.experiments.scores import Scores
-from randjax.experiments.trial import seed_keys
+from randjax.experiments.analysis.scores import Scores
+from randjax.experiments.running.trial import seed_keys
+from randjax.experiments.storage.manifest import Manifest
 from randjax.problems import Problem
 
 _POINTS_PER_SIDE = 160

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 import randjax
-from randjax.experiments.cell_files import file_name
-from randjax.experiments.describe import digest
-from randjax.experiments.grid import Grid
-from randjax.experiments.methods import describe_method
-from randjax.experiments.runs import Cell
-from randjax.experiments.subjects import describe_problem
+from randjax.core.fingerprint import digest
+from randjax.experiments.grid.cells import Cell
+from randjax.experiments.grid.grid import Grid
+from randjax.experiments.grid.methods import describe_method
+from randjax.experiments.grid.subjects import describe_problem
+from randjax.experiments.storage.cell_files import file_name
 
 FORMAT = "randjax-results"
 VERSION = 1

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 from jaxtyping import Int
 
 from randjax.core.files import atomic_write
-from randjax.experiments.describe import digest
-from randjax.experiments.runs import ERROR, MEASURES, STATUSES, Cell, Runs
+from randjax.core.fingerprint import digest
+from randjax.experiments.grid.cells import ERROR, MEASURES, STATUSES, Cell, Runs
 
 _ROWS_PER_GROUP = 2**19
 _STAMP = b"randjax.stamp"

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from randjax.experiments.capacity import machine_memory, spell_size
-from randjax.experiments.jobs import Job, Part, join_numbers, split_numbers
-from randjax.experiments.runs import Runs
-from randjax.experiments.subjects import Subject
-from randjax.experiments.trial import run_trial, seed_keys
+from randjax.experiments.grid.capacity import machine_memory, spell_size
+from randjax.experiments.grid.cells import Runs
+from randjax.experiments.grid.subjects import Subject
+from randjax.experiments.running.jobs import Job, Part, join_numbers, split_numbers
+from randjax.experiments.running.trial import run_trial, seed_keys
 
 # XLA rounds differently for each shape, so a CPU always gets blocks of one width, however many
 # seeds and devices there are. This width fits the cache, and wider blocks gain little.

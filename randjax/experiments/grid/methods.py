@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from randjax import registry
 from randjax.core.algorithm import Algorithm
-from randjax.experiments.describe import describe_fields, describe_value
+from randjax.core.fingerprint import describe_fields, describe_value
 
 Methods: TypeAlias = str | Algorithm | Iterable[str | Algorithm] | Mapping[str, str | Algorithm]
 

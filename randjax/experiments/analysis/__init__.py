@@ -1,0 +1,1 @@
+"""Analysing the runs: statistics, and the tables that hold them."""

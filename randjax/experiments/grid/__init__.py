@@ -1,0 +1,1 @@
+"""Reading the grid: from the arguments of `compare` to checked cells."""

@@ -1,0 +1,1 @@
+"""Presenting the runs: plots, the report and exported tables."""

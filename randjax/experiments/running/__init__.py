@@ -1,0 +1,1 @@
+"""Running the grid: jobs, their compiled programs, and the scores of one run."""
