@@ -23,7 +23,7 @@ def read_key(key: Any) -> PRNGKeyArray:
     """Return one typed key, given either style of JAX key."""
     if eqx.is_array(key):
         if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(key, impl=_generator_for(key.size))
         if is_key(key) and key.shape == ():
             return key
     got = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
@@ -33,8 +33,28 @@ def read_key(key: Any) -> PRNGKeyArray:
     )
 
 
+def _generator_for(words: int) -> Any:
+    """The generator of an old-style key: JAX's default if that has so many words."""
+    default = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0)))
+    return None if default.size == words else _THREEFRY if words == 2 else "rbg"
+
+
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """`key` if it is a Threefry key, or else one that depends on all its words.
+
+    Under `vmap`, JAX's `rbg` generators draw for the whole batch from its first key. A seed's
+    numbers would then depend on its company, and equal keys would give unequal draws.
+    """
+    if threefry_words(key) is not None:
+        return key
+    mixed = jax.random.key(0, impl=_THREEFRY)
+    for word in jax.random.key_data(read_key(key)):
+        mixed = jax.random.fold_in(mixed, word)
+    return mixed
+
+
 def threefry_words(key: PRNGKeyArray) -> UInt32[Array, " 2"] | None:
-    """The words of one Threefry key, or `None` for anything else, which `jax.random` handles."""
+    """The words of one Threefry key, or `None` for anything else."""
     if is_key(key) and key.shape == () and jax.random.key_impl(key) == _THREEFRY:
         return jax.random.key_data(key)
     is_old_style = key.dtype == jnp.uint32 and key.shape == (2,)
@@ -44,17 +64,15 @@ def threefry_words(key: PRNGKeyArray) -> UInt32[Array, " 2"] | None:
 def neighbour(
     key: PRNGKeyArray, *, lane: Int[ArrayLike, ""] = 0, step: Int[ArrayLike, ""] = 0
 ) -> PRNGKeyArray:
-    """A distinct key for each lane and step, at the cost of an addition.
+    """A distinct Threefry key for each lane and step, at the cost of an addition.
 
     Threefry gives independent streams for keys that differ in any way, as `key(0)` and `key(1)`
     do. `key` must come from `fold_in` or `split`, so that two runs' neighbours do not overlap.
     """
-    words = threefry_words(key)
-    if words is None:
-        return jax.random.fold_in(jax.random.fold_in(key, lane), step)
+    key = as_threefry(key)
     lane, step = as_word(lane), as_word(step)
     shift = jnp.multiply(lane, _LANE_STRIDE) + jnp.multiply(step, _STEP_STRIDE)
-    return key_like(key, words + jnp.stack([shift, step]))
+    return key_like(key, jax.random.key_data(read_key(key)) + jnp.stack([shift, step]))
 
 
 def key_like(key: PRNGKeyArray, words: UInt32[Array, "*n 2"]) -> PRNGKeyArray:

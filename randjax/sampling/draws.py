@@ -1,7 +1,8 @@
 """Uniform, normal and ±1 draws, called like those of `jax.random` but fast under `vmap`.
 
 They use the same generator, Threefry-2x32, and spend its bits more thriftily, so the numbers
-differ from `jax.random`'s. A seed's numbers do not depend on how it is batched.
+differ from `jax.random`'s. A seed's numbers do not depend on how it is batched, so a key
+of another generator is first turned into a Threefry key.
 """
 
 import functools
@@ -15,7 +16,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
-from randjax.core.keys import threefry_words
+from randjax.core.keys import as_threefry, read_key
 from randjax.sampling.threefry import Words, threefry
 
 _Shape = int | Sequence[int]
@@ -60,9 +61,10 @@ def _static(shape: _Shape, dtype: DTypeLike) -> tuple[tuple[int, ...], np.dtype[
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _draw(law: str, key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    words, size = threefry_words(key), math.prod(shape)
+    key = as_threefry(read_key(key))
+    words, size = jax.random.key_data(key), math.prod(shape)
     is_supported = law == "rademacher" or dtype in (np.float32, np.float64)
-    if words is None or not is_supported or not 0 < size < 2**31:
+    if not is_supported or not 0 < size < 2**31:
         return getattr(jax.random, law)(key, shape, dtype)
     if law == "rademacher":
         return _signs(words, size).astype(dtype).reshape(shape)

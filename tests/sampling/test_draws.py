@@ -110,8 +110,6 @@ def test_uniform_takes_a_range():
     np.testing.assert_allclose([sample.min(0), sample.max(0)], [[-3, 10], [11, 11]], atol=0.03)
 
 
-def test_other_generators_and_dtypes_go_to_jax():
-    key = jax.random.key(0, impl="rbg")
-    np.testing.assert_array_equal(sampling.normal(key, (4,)), jax.random.normal(key, (4,)))
+def test_other_dtypes_go_to_jax():
     assert sampling.uniform(KEY, (4,), jnp.bfloat16).dtype == jnp.bfloat16
     assert sampling.normal(KEY, (0, 2)).shape == (0, 2)
