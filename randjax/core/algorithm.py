@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax.core import transitions
 from randjax.core.black_box import BlackBox
-from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key
+from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, stream_key
 from randjax.core.fields import check_fields, is_traced
 from randjax.core.keys import read_key
 from randjax.core.layout import Layout
 from randjax.core.objective import Objective
-from randjax.core.state import Batch, Info, State
+from randjax.core.state import Batch, Info, Origin, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
 from randjax.core.traits import Traits
 
@@ -79,6 +79,39 @@ class Algorithm(eqx.Module):
         """Whether the method has nothing more to try. By default it never stops."""
         return False
 
+    def collapsed(self, state: Any, task: Task) -> Bool[Array, ""] | bool:
+        """Whether the search shrank to nothing without a sign of a minimum.
+
+        It is asked once `converged` has ended the run, and makes the status `STALLED`.
+        """
+        return False
+
+    def inform(
+        self, state: Any, points: Float[Array, "n d"], values: Float[Array, " n"], task: Task
+    ) -> Any:
+        """Return the state after evaluations that the method did not ask for.
+
+        They come from `known=`, straight after `start`, or from a `Study`, between any two
+        batches. Points may repeat. A row of NaN is padding; its value, like any that is not
+        finite, is `inf`. By default they are ignored, though the core keeps the lowest.
+        """
+        return state
+
+    def for_workers(self, count: int) -> "Algorithm":
+        """Return a variant whose batches keep `count` workers busy. By default, this method."""
+        return self
+
+    def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
+        """Return today's state for a stored one of an earlier `revision` that no longer fits.
+
+        Args:
+            stored: The arrays of the stored `State` by path, such as `".method.mean"`,
+                `".task.x0"` or `".evaluations"`.
+            fresh: A new start at the lowest point seen, informed of its value. It is the default.
+            task: The stored task, with that point as `x0`.
+        """
+        return fresh
+
     def check(self, dim: int) -> None:
         """Raise `ValueError` if the method cannot run in `dim` dimensions."""
 
@@ -110,7 +143,11 @@ class Algorithm(eqx.Module):
         task, layout, _ = read_task(x0, bounds, scale, budget)
         check_fit(self, task.dim, budget)
         limit = np.asarray(budget or MAX_BUDGET, np.int32)
-        return transitions.begin(self, read_key(key), task, layout, limit)
+        key = read_key(key)
+        state = transitions.begin_run(self, key, stream_key(key), task, layout, limit)
+        if is_traced(self) or state._origin is None:
+            return state
+        return dataclasses.replace(state, _origin=Origin(state._origin.revisions, self))
 
     def init_flat(
         self, key: PRNGKeyArray, task: Task, *, limit: Int[ArrayLike, ""] = MAX_BUDGET
@@ -139,6 +176,12 @@ class Algorithm(eqx.Module):
                 f"masked rows too; got shape {array.shape} and dtype {array.dtype}."
             )
         return transitions.tell(self, state, batch, array.reshape(size))
+
+    def inform_flat(
+        self, state: State, points: Float[Array, "n d"], values: Float[Array, " n"]
+    ) -> State:
+        """Pass on evaluations that were not asked for, as a wrapper does to its inner run."""
+        return transitions.inform(self, state, points, values)
 
     def step(
         self,

@@ -14,11 +14,17 @@ from randjax.core.state import Batch, State
 
 # Far above any index of a `split`, so that no method derives the same key.
 _NOISE_STREAM = 0xFFFF_FFFF
+_SHARED_STREAMS = 0xFFFF_FFFD
 
 
 def noise_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """The key for the objective's noise, independent of what a method draws from `key`."""
     return jax.random.fold_in(key, _NOISE_STREAM)
+
+
+def stream_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The root of a run's shared streams, independent of what a method draws from `key`."""
+    return jax.random.fold_in(key, _SHARED_STREAMS)
 
 
 def evaluate(
@@ -28,15 +34,35 @@ def evaluate(
     layout = state._layout
     points = layout.flatten_rows(batch.x)
 
-    def at(point: Float[Array, " d"], group: Int[Array, ""], index: Int[Array, ""]) -> Array:
-        row_key = neighbour(key, lane=group)
-        return objective(layout.unflatten(point), row_key, index).astype(layout.dtype)
+    size = len(points)
 
-    groups = jnp.arange(len(points)) if batch.groups is None else batch.groups
-    if len(points) == 1:
-        return at(points[0], groups[0], state.evaluations + 1)[None]
+    def at(point: Float[Array, " d"], group: Array, stream: Array | None, index: Array) -> Array:
+        x, fresh = layout.unflatten(point), neighbour(key, lane=group)
+        if stream is None:
+            return objective(x, fresh, index).astype(layout.dtype)
+        return objective(x, _row_key(state, stream, fresh), index, fresh).astype(layout.dtype)
+
+    groups = jnp.arange(size) if batch.groups is None else batch.groups
+    streams = batch.streams if objective.takes_key else None
+    if streams is not None and batch.groups is not None:
+        # Noise that is added to a shared stream is fresh for each row, whatever its group.
+        groups = jnp.where(streams >= 0, size + jnp.arange(size), groups)
+    if size == 1:
+        stream = None if streams is None else streams[0]
+        return at(points[0], groups[0], stream, state.evaluations + 1)[None]
     indices = state.evaluations + jnp.cumsum(batch.mask, dtype=jnp.int32)
-    return jax.vmap(at)(points, groups, indices)
+    return jax.vmap(at)(points, groups, streams, indices)
+
+
+def _row_key(state: State, stream: Int[Array, ""], fresh: PRNGKeyArray) -> PRNGKeyArray:
+    """The key of a shared stream, or `fresh` for a row that has none."""
+    impl, words = jax.random.key_impl(fresh), jax.random.key_data(fresh)
+    seed = jnp.zeros_like(words) if state._stream_seed is None else state._stream_seed
+    if seed.shape != words.shape:  # The run began with another kind of key.
+        seed = jnp.resize(seed, words.shape)
+    shared = neighbour(jax.random.wrap_key_data(seed, impl=impl), step=jnp.maximum(stream, 0))
+    chosen = jnp.where(stream >= 0, jax.random.key_data(shared), words)
+    return jax.random.wrap_key_data(chosen, impl=impl)
 
 
 def host_seed(key: PRNGKeyArray) -> list[int]:

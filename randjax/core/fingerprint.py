@@ -18,7 +18,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from randjax.core.algorithm import Algorithm
 from randjax.core.keys import is_key
 
 _LONGEST_SPELT_OUT = 16
@@ -43,10 +42,15 @@ def flat_settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield path, f"{len(part)} parts" if _holds_records(part) else part
 
 
-def revisions(algorithm: Algorithm) -> dict[str, int]:
+def revisions(algorithm: Any) -> dict[str, int]:
     """The `revision` of a method and of each method that it wraps, by class name."""
-    parts = (part for _, part in _walk("", algorithm) if isinstance(part, Algorithm))
-    return {type(part).__name__: part.revision for part in parts}
+    return {type(part).__name__: part.revision for _, part in methods_within(algorithm)}
+
+
+def methods_within(algorithm: Any) -> list[tuple[str, Any]]:
+    """A method and those that it wraps, at any depth, each with its dotted path."""
+    parts = _walk("", algorithm)
+    return [(path, part) for path, part in parts if _is_record(part) and hasattr(part, "propose")]
 
 
 def _walk(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -66,8 +66,17 @@ class Objective(eqx.Module):
         """A pure function can vary only through its key or the evaluation's index."""
         return self.takes_key or self.takes_evaluation
 
-    def __call__(self, x: PyTree, key: PRNGKeyArray, evaluation: Int[Array, ""]) -> Real[Array, ""]:
+    def __call__(
+        self,
+        x: PyTree,
+        key: PRNGKeyArray,
+        evaluation: Int[Array, ""],
+        fresh_key: PRNGKeyArray | None = None,
+    ) -> Real[Array, ""]:
+        """Evaluate once. If `key` may be a shared stream's, `fresh_key` is one that is not."""
         keywords: dict[str, Any] = {"key": key} if self.takes_key else {}
+        if fresh_key is not None and takes_keyword(self.fn, "fresh_key", 1 + len(self.args)):
+            keywords["fresh_key"] = fresh_key
         if self.takes_evaluation:
             keywords["evaluation"] = evaluation
         generators = _global_generator_states()

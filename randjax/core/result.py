@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     TARGET_REACHED = 2
     NO_FINITE_VALUE = 3
     INVALID_INPUT = 4
+    STALLED = 5
+    STOPPED = 6
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -53,6 +55,7 @@ class Result(eqx.Module):
         value_error: The standard error of `value`: 0 if it is exact, NaN if it is unknown.
         evaluations: How often the objective was evaluated, confirmation included.
         success: The answer has a finite value, and the target, if any, was reached.
+        improved: Something beat `x0`. If not, the answer is `x0` itself.
         history: The checkpoints that `history=` asked for, or `None`.
         state: The method's last state. It always minimises, so `maximize` negates its values.
     """
@@ -65,6 +68,7 @@ class Result(eqx.Module):
     history: History | None
     state: State
     _status: Int[Array, ""]
+    improved: Bool[Array, ""] | bool = True
 
     @property
     def status(self) -> Status | Int[Array, "..."]:
@@ -89,11 +93,13 @@ class Result(eqx.Module):
             "evaluations": str(self.evaluations),
             "status": str(self.status),
             "success": str(self.success),
+            **({} if self.improved else {"improved": "False: nothing beat x0"}),
         }
 
     def _describe_many(self) -> dict[str, str]:
         codes, counts = np.unique(self._status, return_counts=True)
         values = np.sort(self.value, axis=None)
+        unmoved = np.sum(np.logical_not(self.improved))
         return {
             "runs": " × ".join(map(str, np.shape(self.value))),
             "x": eqx.tree_pformat(self.x),
@@ -101,6 +107,7 @@ class Result(eqx.Module):
             "evaluations": f"{np.min(self.evaluations)} to {np.max(self.evaluations)}",
             "status": ", ".join(f"{n} {Status(c)}" for c, n in zip(codes, counts, strict=True)),
             "success": f"{np.sum(self.success)} of {values.size}",
+            **({"improved": f"nothing beat x0 in {unmoved} of {values.size}"} if unmoved else {}),
         }
 
 

@@ -1,9 +1,10 @@
 """The pytrees that pass between a user's loop and a method."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from randjax.core.layout import Layout
 from randjax.core.task import Task
@@ -18,15 +19,34 @@ class Batch(eqx.Module):
             `propose` may leave it out; `ask` always fills it in.
         groups: Rows with the same number, from 0 to `b - 1`, share their random numbers.
             With `None`, no rows do.
+        streams: A row with a number from 0 up gets the same random numbers as every other row
+            of the run with that number, whatever the batch. A row with -1 is left to `groups`.
         memo: Whatever `propose` wants `update` to know, such as the direction that it drew.
     """
 
     x: PyTree[Float[Array, "b ..."]]
     mask: Bool[Array, " b"] = eqx.field(default=None, kw_only=True)
     groups: Int[Array, " b"] | None = eqx.field(default=None, kw_only=True)
+    streams: Int[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     memo: Any = eqx.field(default=None, kw_only=True)
     # False if the run ends before all the rows that the method asked for are evaluated.
     _whole: Bool[Array, ""] | bool = eqx.field(default=True, kw_only=True, repr=False)
+    # The flat points as `ask` gave them, so that `tell` can refuse others.
+    _asked: Float[Array, "b d"] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """The method that made a state, so that a stored state can be brought up to date.
+
+    Only the revisions count in comparisons, so new hyperparameter values never recompile.
+    """
+
+    revisions: tuple[tuple[str, int], ...]
+    algorithm: Any = dataclasses.field(default=None, compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, (self.revisions,)  # A method may hold functions that cannot be pickled.
 
 
 class State(eqx.Module):
@@ -40,6 +60,7 @@ class State(eqx.Module):
         best_x: The flat point of the lowest finite value seen, or the start.
         best_value: That value, or `inf`. Under noise it is the luckiest draw.
         limit: The count at which `ask` masks every row.
+        start_value: The lowest value seen at `task.x0`, or `inf`. `None` in a wrapper's inner run.
     """
 
     method: Any
@@ -51,6 +72,10 @@ class State(eqx.Module):
     limit: Int[Array, ""]
     _idle_steps: Int[Array, ""] = eqx.field(repr=False)
     _layout: Layout = eqx.field(repr=False)
+    start_value: Float[Array, ""] | None = None
+    # The words of the key from which the run's shared streams come.
+    _stream_seed: UInt32[Array, " words"] | None = eqx.field(default=None, repr=False)
+    _origin: Origin | None = eqx.field(default=None, static=True, repr=False)
 
 
 class Info(eqx.Module):

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from randjax.core.fingerprint import revisions
 from randjax.core.layout import Layout
-from randjax.core.state import Batch, Info, State
+from randjax.core.state import Batch, Info, Origin, State
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, select
 
@@ -37,6 +38,25 @@ def begin(
         limit=jnp.asarray(limit),
         _idle_steps=zero,
         _layout=layout,
+    )
+
+
+@jit_when_eager
+def begin_run(
+    algorithm: "Algorithm",
+    key: PRNGKeyArray,
+    stream_key: PRNGKeyArray,
+    task: Task,
+    layout: Layout,
+    limit: Int[ArrayLike, ""],
+) -> State:
+    """`begin`, with what only the outermost run has to keep."""
+    state = begin(algorithm, key, task, layout, limit)
+    return dataclasses.replace(
+        state,
+        start_value=state.best_value,
+        _stream_seed=jax.random.key_data(stream_key),
+        _origin=Origin(tuple(revisions(algorithm).items())),
     )
 
 
@@ -69,6 +89,7 @@ def propose(
         state._layout.unflatten(x),
         mask=mask if running is True else mask & running,
         groups=batch.groups,
+        streams=None if batch.streams is None else _read_streams(batch.streams, size, algorithm),
         memo=batch.memo,
         _whole=whole,
     )
@@ -77,7 +98,10 @@ def propose(
 @jit_when_eager
 def ask(algorithm: "Algorithm", key: PRNGKeyArray, state: State) -> Batch:
     """The next batch of a run that may have ended."""
-    return propose(algorithm, key, state, ~done(algorithm, state))
+    batch = propose(algorithm, key, state, ~done(algorithm, state))
+    if state._origin is None:
+        return batch
+    return dataclasses.replace(batch, _asked=state._layout.flatten_rows(batch.x))
 
 
 def absorb(
@@ -89,21 +113,17 @@ def absorb(
     values = jnp.asarray(values, task.dtype)
     values = jnp.where(batch.mask & jnp.isfinite(values), values, jnp.inf)
 
-    flat = Batch(x, mask=batch.mask, groups=batch.groups, memo=batch.memo)
+    flat = Batch(x, mask=batch.mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
     method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)
-    method = _like(state.method, method, algorithm)
+    method = conform(state.method, method, algorithm, "update")
 
-    lowest_x, lowest = lowest_row(x, values)
-    improved = lowest < state.best_value
     count = jnp.sum(batch.mask, dtype=jnp.int32)
     counted = (count > 0) | batch._whole
     state = dataclasses.replace(
-        state,
+        _observe(state, x, values),
         method=select(batch._whole, method, state.method),
         evaluations=state.evaluations + count,
         steps=state.steps + (1 if batch._whole is True else counted.astype(jnp.int32)),
-        best_x=jnp.where(improved, lowest_x, state.best_x),
-        best_value=jnp.minimum(lowest, state.best_value),
         _idle_steps=jnp.where(count > 0, 0, state._idle_steps + counted.astype(jnp.int32)),
     )
     return state, values
@@ -116,6 +136,24 @@ def tell(
     """The state after a batch, and a report on it."""
     state, values = absorb(algorithm, state, batch, values)
     return state, Info(values, state.evaluations, state.best_value, done(algorithm, state))
+
+
+@jit_when_eager
+def inform(
+    algorithm: "Algorithm", state: State, points: Float[Array, "n d"], values: Float[Array, " n"]
+) -> State:
+    """The state after evaluations that the method did not ask for. They cost no budget.
+
+    A point that is not finite is padding, and one outside the bounds becomes padding.
+    """
+    task = state.task
+    points, values = jnp.asarray(points, task.dtype), jnp.asarray(values, task.dtype)
+    real = jnp.all(jnp.isfinite(points), axis=1) & task.contains(points)
+    points = jnp.where(real[:, None], points, jnp.nan)
+    values = jnp.where(real & jnp.isfinite(values), values, jnp.inf)
+    method = cast_floats(algorithm, task.dtype).inform(state.method, points, values, task)
+    method = conform(state.method, method, algorithm, "inform")
+    return dataclasses.replace(_observe(state, points, values), method=method)
 
 
 @jit_when_eager
@@ -134,10 +172,40 @@ def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     return stopped | (state._idle_steps >= _MAX_IDLE_STEPS)
 
 
+def collapsed(algorithm: "Algorithm", state: State) -> Bool[Array, ""] | bool:
+    """Whether the method's stop, if it has stopped, is no sign of a minimum."""
+    return cast_floats(algorithm, state.task.dtype).collapsed(state.method, state.task)
+
+
 @jit_when_eager
 def done(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     """Whether further steps change nothing."""
     return (state.evaluations >= state.limit) | converged(algorithm, state)
+
+
+def _observe(state: State, x: Float[Array, "n d"], values: Float[Array, " n"]) -> State:
+    """Keep the lowest point, and the value at the start."""
+    lowest_x, lowest = lowest_row(x, values)
+    start_value = state.start_value
+    if start_value is not None:
+        at_start = jnp.all(x == state.task.x0[None], axis=1)
+        start_value = jnp.minimum(start_value, jnp.min(jnp.where(at_start, values, jnp.inf)))
+    return dataclasses.replace(
+        state,
+        best_x=jnp.where(lowest < state.best_value, lowest_x, state.best_x),
+        best_value=jnp.minimum(lowest, state.best_value),
+        start_value=start_value,
+    )
+
+
+def _read_streams(streams: Any, size: int, algorithm: "Algorithm") -> Int[Array, " b"]:
+    streams = jnp.asarray(streams)
+    if streams.shape != (size,) or not jnp.issubdtype(streams.dtype, jnp.integer):
+        raise ValueError(
+            f"{type(algorithm).__name__}.propose must give streams as {size} integers, one for "
+            f"each row; got {streams.dtype}{list(streams.shape)}."
+        )
+    return streams.astype(jnp.int32)
 
 
 def _strongly_typed(leaf: Any, task: Task) -> Array:
@@ -148,24 +216,24 @@ def _strongly_typed(leaf: Any, task: Task) -> Array:
     return jnp.array(array, task.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.int32)
 
 
-def _like(old: Any, new: Any, algorithm: "Algorithm") -> Any:
-    """Check that `update` kept the state's form, and give each leaf its old width."""
-    name = type(algorithm).__name__
+def conform(old: Any, new: Any, algorithm: "Algorithm", hook: str) -> Any:
+    """Check that a hook kept the state's form, and give each leaf its old width."""
+    name = f"{type(algorithm).__name__}.{hook}"
     structures: list[Any] = [jax.tree.structure(old), jax.tree.structure(new)]
     if structures[0] != structures[1]:
         raise TypeError(
-            f"{name}.update must return a state with the structure that start gave it: "
+            f"{name} must return a state with the structure that start gave it: "
             f"{structures[0]} became {structures[1]}."
         )
 
-    def conform(path: Any, before: Array, after: Any) -> Array:
+    def conform_leaf(path: Any, before: Array, after: Any) -> Array:
         if after is before:
             return before
         after = jnp.asarray(after)
         is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in (before, after)]
         if before.shape != after.shape or is_float == [False, True]:
             raise TypeError(
-                f"{name}.update must keep the shape and dtype that start gave each leaf, but "
+                f"{name} must keep the shape and dtype that start gave each leaf, but "
                 f"state{jax.tree_util.keystr(path)} went from {before.dtype}{list(before.shape)} "
                 f"to {after.dtype}{list(after.shape)}."
             )
@@ -173,4 +241,4 @@ def _like(old: Any, new: Any, algorithm: "Algorithm") -> Any:
             return after
         return jnp.array(after, before.dtype)
 
-    return jax.tree.map_with_path(conform, old, new)
+    return jax.tree.map_with_path(conform_leaf, old, new)

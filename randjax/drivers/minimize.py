@@ -21,6 +21,7 @@ from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import claim_folder
 from randjax.drivers.checkpoints.journal import Journal, JournalledCaller
 from randjax.drivers.compiled import loop, segments
+from randjax.drivers.compiled.launch import launch
 from randjax.drivers.host.loop import HostRun
 from randjax.drivers.plan import Plan, make_plan
 from randjax.drivers.progress import progress_bar
@@ -145,7 +146,8 @@ def _run_traced(
 ) -> Result:
     def run(args: tuple[Any, ...]) -> Result:
         if folder is None and report is None:
-            return loop.run(plan, Objective(fn, args))
+            start = loop.run if _under_transformation(fn, args, plan) else launch
+            return start(plan, Objective(fn, args))
         return segments.run(plan, Objective(fn, args), folder, report)
 
     # Python numbers become arrays, so that new values do not recompile. If the objective needs

@@ -29,6 +29,8 @@ class Plan(eqx.Module):
 
     Attributes:
         key: The root of the run's streams, derived from the user's key.
+        x0: The user's start. `task.x0` is the best known point, if there is one.
+        known: Earlier evaluations, as flat points and their values, padded with NaN.
         budget: All the evaluations. `task.budget` is the search's share, the rest confirm.
         marks: The counts at which to keep history.
         valid: Whether the traced arguments were valid; known ones were checked already.
@@ -39,6 +41,8 @@ class Plan(eqx.Module):
     task: Task
     layout: Layout
     key: PRNGKeyArray
+    x0: Float[Array, " d"]
+    known: tuple[Float[Array, "n d"], Float[Array, " n"]] | None
     budget: Int[Array, ""]
     target: Float[Array, ""] | None
     marks: Int[Array, " n"] | None
@@ -61,7 +65,10 @@ class Plan(eqx.Module):
 
     def begin(self) -> State:
         key = neighbour(self.key, lane=_START)
-        return transitions.begin(self.algorithm, key, self.task, self.layout, self.task.budget)
+        streams = neighbour(self.key, lane=_START, step=1)  # They take this lane's later steps.
+        algorithm, task = self.algorithm, self.task
+        state = transitions.begin_run(algorithm, key, streams, task, self.layout, task.budget)
+        return state if self.known is None else transitions.inform(algorithm, state, *self.known)
 
     def reached(self, state: State) -> Bool[Array, ""] | bool:
         """Whether an observed value has reached the target."""
@@ -110,6 +117,8 @@ def make_plan(
         task=task.replace(budget=counts[1]),
         layout=layout,
         key=jax.random.fold_in(read_key(key), _RUN),
+        x0=task.x0,
+        known=None,
         budget=counts[0],
         target=_read_target(target, sign, task.dtype),
         marks=log_spaced(budget, history) if history else None,

@@ -19,7 +19,8 @@ def add_noise(fn: Callable[..., Any] | BlackBox, noise: str | Noise | None) -> A
 
     A JAX function gives a pytree that takes `key` and `evaluation`. A `BlackBox` gives a
     `BlackBox` with the same settings, whose noise is drawn in NumPy. If `fn` is noisy itself, it
-    still gets its own key or generator. With no noise, `fn` is returned as it is.
+    still gets its own key or generator. A method may share that across batches, but the added
+    noise stays fresh. With no noise, `fn` is returned as it is.
     """
     model = parse_noise(noise)
     if model is None:
@@ -49,10 +50,18 @@ class _Noisy(eqx.Module):
         *args: Any,
         key: PRNGKeyArray | None = None,
         evaluation: ArrayLike | None = None,
+        fresh_key: PRNGKeyArray | None = None,
     ) -> Float[Array, ""]:
-        keywords = accepted(self.fn, 1 + len(args), key=key, evaluation=evaluation)
-        if keywords.get("key") is not None:
-            keywords["key"], key = sampling.split(keywords["key"], 2)
+        offered = {"key": key, "evaluation": evaluation, "fresh_key": fresh_key}
+        keywords = accepted(self.fn, 1 + len(args), **offered)
+        if fresh_key is not None:
+            key = fresh_key
+        if key is not None and keywords.get("key") is not None:
+            inner, key = sampling.split(key, 2)
+            shared = fresh_key is not None
+            keywords["key"] = sampling.split(keywords["key"], 2)[0] if shared else inner
+            if shared and "fresh_key" in keywords:
+                keywords["fresh_key"] = inner
         given = {name: value for name, value in keywords.items() if value is not None}
         value = self.fn(x, *args, **given)
         return self.noise(as_scalar(value), key=key, evaluation=evaluation)
@@ -68,9 +77,14 @@ class _NoisyOnHost:
         self._keywords: dict[int, tuple[str, ...]] = {}
 
     def __call__(
-        self, x: Any, *args: Any, rng: np.random.Generator, evaluation: ArrayLike | None = None
+        self,
+        x: Any,
+        *args: Any,
+        rng: np.random.Generator,
+        evaluation: ArrayLike | None = None,
+        fresh_rng: np.random.Generator | None = None,
     ) -> Any:
-        offered = {"rng": rng, "evaluation": evaluation}
+        offered = {"rng": rng, "evaluation": evaluation, "fresh_rng": fresh_rng}
         count = 1 + len(args)
         if count not in self._keywords:
             self._keywords[count] = tuple(accepted(self.fn, count, **offered))
@@ -80,4 +94,6 @@ class _NoisyOnHost:
         wrong_size = evaluation is not None and array.size != np.size(evaluation)
         if array.dtype.kind not in "biuf" or wrong_size:
             return value  # The driver's error then names what the user's function returned.
-        return self.noise(array, rng=rng, evaluation=evaluation)
+        if np.ma.is_masked(value):
+            array = np.ma.filled(value.astype(float), np.nan)
+        return self.noise(array, rng=fresh_rng or rng, evaluation=evaluation)

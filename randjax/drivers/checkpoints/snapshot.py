@@ -43,6 +43,8 @@ def load_state(path: str | os.PathLike[str], like: T) -> T:
     """Read what `save_state` wrote. `like` gives the structure: a fresh `init` of the method."""
     stored = _read(Path(path))
     expected = _named_arrays(like)
+    gained = (".start_value", "._stream_seed", ".task.guessed")
+    expected = {k: v for k, v in expected.items() if k in stored or not k.endswith(gained)}
     if stored.keys() != expected.keys():
         name = min(stored.keys() ^ expected.keys())
         where = "the file" if name in stored else "`like`"
@@ -52,6 +54,8 @@ def load_state(path: str | os.PathLike[str], like: T) -> T:
         if not eqx.is_array(leaf):
             return leaf
         name = jax.tree_util.keystr(key_path)
+        if name not in stored:
+            return leaf
         dtype, array = stored[name]
         shape = array.shape[:-1] if dtype.startswith("key<") else array.shape
         if (dtype, shape) != (str(leaf.dtype), leaf.shape):

@@ -14,7 +14,7 @@ from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.core.trees import once
 from randjax.drivers.compiled.lanes import seeds_last
-from randjax.drivers.conclusion import Tally, candidate, conclude
+from randjax.drivers.conclusion import Tally, Values, candidate, conclude
 from randjax.drivers.plan import Plan
 
 
@@ -54,25 +54,21 @@ def search(
     return seeds_last(lambda: jax.lax.while_loop(unfinished, step, state))
 
 
-def finish(plan: Plan, objective: Objective, state: State, checkpoints: Any) -> Result:
-    """Measure the answer afresh and report it."""
+def finish(
+    plan: Plan, objective: Objective, state: State, checkpoints: Any, stopped: bool = False
+) -> Result:
+    """Measure the answer afresh, unless the user has `stopped` the run, and report it."""
     x, estimate = candidate(plan, state, objective.noisy)
-    confirm = plan.confirm
+    confirm = 0 if stopped else plan.confirm
 
     def measure(i: Int[Array, ""], tally: Tally) -> Tally:
-        # An answer that gives nothing finite yields its second half to the lowest point seen.
-        point = jnp.where((tally.finite == 0) & (i >= (confirm + 1) // 2), state.best_x, tally.x)
-        key = plan.confirm_key(i)
-        value = objective(plan.layout.unflatten(point), key, state.evaluations + i + 1)
-        value = plan.sign * value.astype(x.dtype)
-        finite = jnp.isfinite(value)
-        count = tally.finite + finite.astype(jnp.int32)
-        deviation = jnp.where(finite, value - tally.mean, 0)
-        weight = 1 / jnp.maximum(count, 1).astype(x.dtype)
-        scatter = jnp.hypot(tally.scatter, deviation * jnp.sqrt(1 - weight))
-        return Tally(point, count, tally.mean + weight * deviation, scatter)
+        tally = tally.aim(i, confirm, state.best_x)
+        point = plan.layout.unflatten(tally.x)
+        value = objective(point, plan.confirm_key(i), state.evaluations + i + 1)
+        return tally.add(plan.sign * value.astype(x.dtype))
 
-    zero = jnp.zeros((), x.dtype)
-    empty = Tally(x, jnp.zeros((), jnp.int32), zero, zero)
-    tally = jax.lax.fori_loop(empty.finite, confirm, measure, empty)
-    return conclude(plan, state, estimate, tally, confirm, checkpoints, not objective.noisy)
+    tally = Tally.of(x)
+    if not stopped:
+        tally = jax.lax.fori_loop(tally.finite, confirm, measure, tally)
+    values = Values.NOISY if objective.noisy else Values.EXACT
+    return conclude(plan, state, estimate, tally, confirm, checkpoints, values, stopped)

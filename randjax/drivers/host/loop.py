@@ -1,5 +1,6 @@
 """The driver for a `BlackBox`: the loop runs in Python, and the method in one call a step."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from randjax.core.black_box import Caller
 from randjax.core.evaluation import host_rows
 from randjax.core.keys import is_key
 from randjax.core.result import Result
-from randjax.drivers.conclusion import Tally, candidate, conclude
+from randjax.drivers.conclusion import Tally, Values, candidate, conclude
 from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
 
@@ -44,7 +45,8 @@ class HostRun:
         tested = may_be_exact and int(plan.confirm) >= _REPEATS + 2
         deterministic = tested and self._lowest_value_repeats()
         if deterministic:
-            self._stepper.extend(budget - _REPEATS - 1)
+            limit: Any = np.int32(budget - _REPEATS - 1)
+            self._stepper.write(dataclasses.replace(self._stepper.read()[0], limit=limit))
             self._search(budget - _REPEATS - 1)
 
         state, entry = self._stepper.read()
@@ -55,9 +57,10 @@ class HostRun:
             x, estimate = jax.device_get(_candidate(plan, state, noisy))
         count = 1 if deterministic else int(plan.confirm) - self._measured
         tally = self._confirm(x, state.best_x, count)
+        values = Values.EXACT if deterministic else Values.NOISY
         measured = np.int32(self._measured)
         with jax.enable_x64(True):
-            result = _conclude(plan, state, estimate, tally, measured, checkpoints, deterministic)
+            result = _conclude(plan, state, estimate, tally, measured, checkpoints, values)
             return jax.tree.map(_to_host, result)
 
     def _search(self, limit: int) -> None:

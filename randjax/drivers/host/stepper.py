@@ -1,7 +1,6 @@
 """A method compiled into one call a step, for a loop that runs in Python."""
 
 import contextlib
-import dataclasses
 import functools
 import re
 from typing import Any, NamedTuple
@@ -29,10 +28,11 @@ class _Program(NamedTuple):
 
     begin: Any
     step: Any
-    extend: Any
+    write: Any
     read: Any
     size: int
     grouped: bool
+    streamed: bool
 
 
 class Stepper:
@@ -75,14 +75,21 @@ class Stepper:
         start = 2 + self._point_words + self.size
         return self._view[start : start + self.size] if self._program.grouped else None
 
+    @property
+    def streams(self) -> Int[np.ndarray, " b"] | None:
+        if not self._program.streamed:
+            return None
+        start = 2 + self._point_words + self.size * (1 + self._program.grouped)
+        return self._view[start : start + self.size].view(np.int32)
+
     def tell(self, values: Float[np.ndarray, " b"]) -> None:
         """Advance by the values of the batch, which are float64."""
         self._show(self._program.step(self._words, values.view(np.uint32)))
 
-    def extend(self, limit: int) -> None:
-        """Let the search go on to `limit` evaluations."""
+    def write(self, state: State) -> None:
+        """Go on from another state. The next batch is proposed anew."""
         with jax.enable_x64(True):
-            self._show(self._program.extend(self._words, np.int32(limit)))
+            self._show(self._program.write(self._words, state))
 
     def read(self) -> tuple[State, Any]:
         """The state and its history entry, in NumPy."""
@@ -129,7 +136,7 @@ def _compile(
         batch = transitions.propose(plan.algorithm, key, state, True)
         points = plan.layout.flatten_rows(batch.x)
         groups = None if batch.groups is None else batch.groups.astype(jnp.int32)
-        shown = plan.finished(state), state.evaluations, points, batch.mask, groups
+        shown = plan.finished(state), state.evaluations, points, batch.mask, groups, batch.streams
         return shown, batch.memo, jnp.asarray(batch._whole), state, arrays
 
     def first(arrays: Plan) -> tuple[Any, ...]:
@@ -137,16 +144,17 @@ def _compile(
 
     start = jax.jit(first)
     like = start.eval_shape(structure.unflatten(specs))
-    *_, mask_spec, group_spec = like[0]
+    *_, mask_spec, group_spec, stream_spec = like[0]
     (size,) = mask_spec.shape
 
     def step(words: Array, value_words: Array) -> Array:
-        (*_, points, mask, groups), memo, whole, state, arrays = unpack(words, like)
+        (*_, points, mask, groups, streams), memo, whole, state, arrays = unpack(words, like)
         plan = eqx.combine(arrays, rest)
         batch = Batch(
             plan.layout.unflatten(points),
             mask=mask,
             groups=groups,
+            streams=streams,
             memo=memo,
             _whole=whole if size > 1 else True,
         )
@@ -154,9 +162,9 @@ def _compile(
         state, _ = transitions.absorb(plan.algorithm, state, batch, values)
         return pack(with_next_batch(arrays, state))
 
-    def extend(words: Array, limit: Int[Array, ""]) -> Array:
-        *_, state, arrays = unpack(words, like)
-        return pack(with_next_batch(arrays, dataclasses.replace(state, limit=limit)))
+    def write(words: Array, state: State) -> Array:
+        *_, arrays = unpack(words, like)
+        return pack(with_next_batch(arrays, state))
 
     def read(words: Array) -> tuple[State, Any]:
         *_, state, arrays = unpack(words, like)
@@ -168,8 +176,9 @@ def _compile(
     return _Program(
         begin=jax.jit(lambda arrays: pack(start(arrays))),
         step=_compile_step(step, jax.eval_shape(pack, like), value_spec),
-        extend=jax.jit(extend),
+        write=jax.jit(write),
         read=jax.jit(read),
         size=size,
         grouped=group_spec is not None,
+        streamed=stream_spec is not None,
     )
