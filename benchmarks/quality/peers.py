@@ -2,22 +2,19 @@
 
 A peer is a function of a case and a `report` callback, through which it keeps its current
 answer known: the budget can end it in the middle of an iteration. Each has one setting for
-all cases, and none is told the kind of noise.
+all cases. All are told the case's first step, and Py-BOBYQA also whether there is noise.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from quality_cases import LOWER, START_RADIUS, UPPER, BudgetSpent, Case, Point
-from quality_results import Row, make_row
+from case import Case, Finished, Point
 
 Report = Callable[[Point], None]
-
-# A fifth of the box, the usual first step size on BBOB.
-STEP_SIZE = 2.0
 
 
 def starts(case: Case) -> Iterator[Point]:
@@ -25,12 +22,22 @@ def starts(case: Case) -> Iterator[Point]:
     yield case.start.copy()
     rng = np.random.default_rng([case.seed, 2])
     while True:
-        yield rng.uniform(-START_RADIUS, START_RADIUS, case.dim)
+        yield case.restart_point(rng)
 
 
-def box(case: Case) -> list[tuple[float, float]]:
-    """The bounds of each coordinate."""
-    return [(LOWER, UPPER)] * case.dim
+def box(case: Case) -> Any:
+    """A row of bounds for each coordinate, or `None`."""
+    return None if case.bounds is None else np.column_stack(case.bounds)
+
+
+def cma_options(case: Case) -> dict[str, Any]:
+    """pycma's options for a step size of 1."""
+    return {
+        "bounds": [None, None] if case.bounds is None else [side.tolist() for side in case.bounds],
+        "CMA_stds": case.step,
+        "seed": case.seed % 2**31 + 1,
+        "verbose": -9,
+    }
 
 
 def pycma(case: Case, report: Report, *, population_factor: int, handle_noise: bool) -> None:
@@ -43,13 +50,8 @@ def pycma(case: Case, report: Report, *, population_factor: int, handle_noise: b
         cma.fmin2(
             case.one if handle_noise else None,
             partial(next, starts(case)),
-            STEP_SIZE,
-            {
-                "bounds": [LOWER, UPPER],
-                "popsize_factor": population_factor,
-                "seed": case.seed % 2**31 + 1,
-                "verbose": -9,
-            },
+            1.0,
+            {**cma_options(case), "popsize_factor": population_factor},
             parallel_objective=None if handle_noise else lambda rows: case(rows).tolist(),
             restarts=20,
             noise_handler=handler,
@@ -58,6 +60,65 @@ def pycma(case: Case, report: Report, *, population_factor: int, handle_noise: b
     finally:
         if strategies:
             report(strategies[-1].result.xfavorite)
+
+
+def pycma_lq(case: Case, report: Report) -> None:
+    """lq-CMA-ES, which ranks most of a generation by a linear-quadratic model."""
+    import cma
+
+    cma.fmin_lq_surr2(
+        case.one,
+        partial(next, starts(case)),
+        1.0,
+        cma_options(case),
+        restarts=20,
+        callback=lambda strategy: report(strategy.result.xfavorite),
+    )
+
+
+def model_based(case: Case, report: Report, *, solve: Callable[..., Any], in_steps: bool) -> None:
+    """A method with a round trust region, restarted. It answers with its lowest finished run.
+
+    With `in_steps`, each coordinate is measured in its own first step.
+    """
+    unit = case.step if in_steps else np.full(case.dim, case.step.max())
+    bounds = None if case.bounds is None else tuple(side / unit for side in case.bounds)
+    lowest = np.inf
+    for start in starts(case):
+        x, value = solve(case, lambda x: case.one(x * unit), start / unit, bounds)
+        if value < lowest:
+            lowest = value
+            report(x * unit)
+
+
+def cobyqa(case: Case, fn: Callable[[Point], float], start: Point, bounds: Any) -> Any:
+    """SciPy's COBYQA, with a last radius below the last target."""
+    from scipy.optimize import Bounds, minimize
+
+    options = {"final_tr_radius": 1e-9, "maxfev": 10**9, "maxiter": 10**9}
+    result = minimize(
+        fn, start, method="COBYQA", bounds=bounds and Bounds(*bounds), options=options
+    )
+    return result.x, result.fun
+
+
+def bobyqa(case: Case, fn: Callable[[Point], float], start: Point, bounds: Any) -> Any:
+    """Py-BOBYQA, with its own settings for noise where there is some."""
+    import pybobyqa
+
+    if bounds is not None:
+        bounds = tuple(np.clip(side, -1e20, 1e20) for side in bounds)
+    result = pybobyqa.solve(
+        fn,
+        start,
+        bounds=bounds,
+        rhobeg=1.0,
+        rhoend=1e-9,
+        maxfun=case.remaining + 1,
+        objfun_has_noise=case.noisy,
+        do_logging=False,
+    )
+    return result.x, result.f
 
 
 def cmaes_lra(case: Case, report: Report, *, population_factor: int) -> None:
@@ -69,8 +130,8 @@ def cmaes_lra(case: Case, report: Report, *, population_factor: int) -> None:
         seed = case.seed % 2**31 + restart
         strategy = CMA(
             start,
-            STEP_SIZE,
-            bounds=np.array(box(case)),
+            case.step.max(),
+            bounds=box(case),
             seed=seed,
             population_size=size,
             lr_adapt=True,
@@ -85,8 +146,9 @@ def tbpsa(case: Case, report: Report) -> None:
     """Nevergrad's TBPSA, in the form for noise, which answers with its population's centre."""
     import nevergrad as ng
 
-    space = ng.p.Array(init=case.start.copy()).set_mutation(sigma=STEP_SIZE)
-    space.set_bounds(LOWER, UPPER)
+    space = ng.p.Array(init=case.start.copy()).set_mutation(sigma=case.step)
+    if case.bounds is not None:
+        space.set_bounds(*case.bounds)
     space.random_state = np.random.RandomState(case.seed)
     optimizer = ng.optimizers.TBPSA(space, budget=case.budget)
     try:
@@ -98,26 +160,29 @@ def tbpsa(case: Case, report: Report) -> None:
 
 
 def scipy_restarts(
-    case: Case, report: Report, *, method: str, options: Callable[[Point], dict[str, Any]]
+    case: Case, report: Report, *, method: str, options: Callable[..., dict[str, Any]]
 ) -> None:
     """A local method of SciPy's, restarted. It answers with its lowest finished run."""
     from scipy.optimize import minimize
 
     lowest = np.inf
     for start in starts(case):
-        result = minimize(case.one, start, method=method, bounds=box(case), options=options(start))
+        result = minimize(
+            case.one, start, method=method, bounds=box(case), options=options(case, start)
+        )
         if result.fun < lowest:
             lowest = result.fun
             report(result.x)
 
 
-def nelder_mead_options(start: Point) -> dict[str, Any]:
+def nelder_mead_options(case: Case, start: Point) -> dict[str, Any]:
     """A wide first simplex, which sees past noise, and tolerances below the last target."""
-    steps = np.diag(-np.copysign(STEP_SIZE, start))
+    lower, upper = case.bounds or (-np.inf, np.inf)
+    steps = np.diag(np.where(upper - start < start - lower, -case.step, case.step))
     return {
         "initial_simplex": np.vstack([start, start + steps]),
         "adaptive": True,
-        "xatol": 1e-9,
+        "xatol": 5e-10 * case.step.min(),
         # Under noise the values never agree, so the simplex's size alone ends a run.
         "fatol": np.inf,
         "maxfev": np.inf,
@@ -125,7 +190,7 @@ def nelder_mead_options(start: Point) -> dict[str, Any]:
     }
 
 
-def slsqp_options(start: Point) -> dict[str, Any]:
+def slsqp_options(case: Case, start: Point) -> dict[str, Any]:
     """A tolerance below the last target."""
     return {"ftol": 1e-13, "maxiter": 1000}
 
@@ -167,7 +232,7 @@ def noisyopt_compass(case: Case, report: Report) -> None:
         case.one,
         case.start.copy(),
         bounds=box(case),
-        deltainit=STEP_SIZE,
+        deltainit=case.step.max(),
         deltatol=1e-9,
         funcNinit=4,
         paired=False,
@@ -201,6 +266,10 @@ PEERS: dict[str, Callable[[Case, Report], None]] = {
     # On tuning instance 101, two to four times the default population did better under noise.
     "pycma-large": partial(pycma, population_factor=3, handle_noise=False),
     "pycma-noise": partial(pycma, population_factor=3, handle_noise=True),
+    "pycma-lq": pycma_lq,
+    "scipy-cobyqa": partial(model_based, solve=cobyqa, in_steps=True),
+    "scipy-cobyqa-round": partial(model_based, solve=cobyqa, in_steps=False),
+    "py-bobyqa": partial(model_based, solve=bobyqa, in_steps=True),
     "cmaes-lra": partial(cmaes_lra, population_factor=1),
     "cmaes-lra-large": partial(cmaes_lra, population_factor=3),
     "nevergrad-tbpsa": tbpsa,
@@ -212,21 +281,18 @@ PEERS: dict[str, Callable[[Case, Report], None]] = {
 }
 
 
-def run_peer(name: str, case: Case) -> Row:
-    """Run a peer, and credit it with the better of its answer and the lowest point it saw."""
+def run_peer(name: str, case: Case) -> float:
+    """Score a peer by the better of its answer and the lowest point that it saw."""
     answer = case.start.copy()
 
     def report(point: Point) -> None:
         answer[:] = point
 
-    error = None
     np.random.seed(case.seed)  # noisyopt draws from the global generator
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            PEERS[name](case, report)
-        except BudgetSpent:
-            pass
-        except (ArithmeticError, AssertionError, ValueError) as failure:
-            # A numerical breakdown keeps what the peer had found; the table counts them.
-            error = repr(failure)
-    return make_row(name, case, answer, credit_lowest=True, error=error)
+    # A numerical breakdown keeps what the peer had found.
+    endings = Finished, ArithmeticError, AssertionError, ValueError
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(*endings):
+        PEERS[name](case, report)
+    if case.lowest_point is None:
+        raise RuntimeError(f"{name} made no evaluation of {case.key}.")
+    return max(case.score(answer), case.score(case.lowest_point))
