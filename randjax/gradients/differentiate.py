@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from randjax.core.fields import whole_number
 from randjax.core.keys import read_key
-from randjax.core.names import unknown_name
 from randjax.core.objective import as_scalar, takes_keyword
 from randjax.gradients import probes
-from randjax.gradients.estimators import Estimator, Leaves, as_estimator, working_dtype
-from randjax.gradients.parameters import Selection, check_radius
+from randjax.gradients.interface import Estimator, Leaves, working_dtype
+from randjax.gradients.parameters import Selection
+from randjax.gradients.plan import make_plan
+from randjax.gradients.population import Devices
+from randjax.gradients.report import make_report
 
 
 def value_and_grad(
@@ -26,11 +27,14 @@ def value_and_grad(
     directions: int | None = None,
     has_aux: bool = False,
     difference: str = "two-sided",
+    shaping: str | None = None,
     common_noise: bool = True,
     mask: Any = None,
     batch_size: int | None = None,
+    devices: Devices = None,
     exact_value: bool = False,
-) -> Callable[..., tuple[Any, PyTree]]:
+    report: bool = False,
+) -> Callable[..., tuple[Any, ...]]:
     """Like `jax.value_and_grad`, but estimate the gradient from values of `fn` alone.
 
     The estimate is the mean over the directions of K·(fn(x + rΔ) − fn(x − rΔ))/(2r), where the
@@ -38,18 +42,24 @@ def value_and_grad(
 
     Args:
         fn: Called as `fn(params, *args, **kwargs)`, plus `key=` if it has that parameter.
-        estimator: "spsa", "gaussian", "sphere", "coordinate", "kernel" or an `Estimator`.
+        estimator: "spsa", "gaussian", "sphere", "coordinate", "kernel", "low_rank", a plugin's
+            name or an `Estimator`. For a network, "low_rank" is by far the fastest.
         radius: r. A number, a schedule, or a pytree of them that is a prefix of `params`.
             With a schedule, call the result with `step=`.
         directions: How many directions to average. By default 1, or every axis for "coordinate".
         has_aux: Whether `fn` returns `(value, aux)`. It implies `exact_value`.
         difference: "two-sided"; "one-sided", K·(fn(x + rΔ) − fn(x))/r; or "one-point",
             K·fn(x + rΔ)/r.
+        shaping: Replace the values by their ranks, scaled to [−½, ½] ("rank"), or by their
+            standard scores ("standardize"). The result no longer has the gradient's units.
         common_noise: Whether both evaluations of a difference get the same key.
         mask: The leaves to perturb: a pytree of bools that is a prefix of `params`, or a
             function of `params` that returns one. The other float arrays get zeros.
-        batch_size: How many directions to evaluate at once, under `vmap`. By default 1.
+        batch_size: How many probes to evaluate at once, under `vmap`. By default it is fitted
+            to the loss, or is 1 where Python runs the probes.
+        devices: A list of devices or a `Mesh`, to spread the probes over.
         exact_value: Whether to spend one more evaluation on `fn(params)` itself.
+        report: Whether to return a `Report` as a third result, with each probe's value.
 
     Returns:
         A function called like `fn`, plus `key=`, that returns `(value, grads)` or
@@ -65,14 +75,22 @@ def value_and_grad(
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {fn!r}.")
     plan = make_plan(
-        estimator, radius, directions, difference, common_noise, batch_size, exact_value or has_aux
+        estimator=estimator,
+        radius=radius,
+        directions=directions,
+        difference=difference,
+        shaping=shaping,
+        common_noise=common_noise,
+        batch_size=batch_size,
+        devices=devices,
+        exact_value=exact_value or has_aux,
     )
     is_scheduled = any(map(callable, jax.tree.leaves(radius)))
 
     @functools.wraps(fn, assigned=("__name__", "__qualname__", "__doc__"), updated=())
     def estimate(
         params: PyTree, /, *args: Any, key: PRNGKeyArray, **kwargs: Any
-    ) -> tuple[Any, PyTree]:
+    ) -> tuple[Any, ...]:
         step = kwargs.get("step")
         if is_scheduled:
             if step is None:
@@ -81,10 +99,12 @@ def value_and_grad(
                 del kwargs["step"]
         selection = Selection.of(params, mask)
         evaluate = bind(fn, selection, args, kwargs, has_aux=has_aux)
-        value, aux, slopes = probes.estimate(
+        found = probes.estimate(
             plan, evaluate, selection.leaves(), selection.radii(radius, step), read_key(key)
         )
-        return (value, aux) if has_aux else value, selection.gradient(slopes)
+        output = (found.value, found.aux) if has_aux else found.value
+        results = output, selection.gradient(found.slopes)
+        return (*results, make_report(selection, found.values, found.fast)) if report else results
 
     del estimate.__wrapped__  # Its signature is not fn's: it needs `key`.
     return estimate
@@ -94,40 +114,16 @@ def grad(fn: Callable[..., Any], *, has_aux: bool = False, **options: Any) -> Ca
     """Like `jax.grad`, but estimate the gradient from values of `fn` alone.
 
     It takes the options of `value_and_grad`. The result is called like `fn`, plus `key=`, and
-    returns `grads`, or `(grads, aux)` with `has_aux`.
+    returns `grads`, or `(grads, aux)` with `has_aux`. A `Report` comes after those.
     """
     estimate = value_and_grad(fn, has_aux=has_aux, **options)
 
     def gradient(params: PyTree, /, *args: Any, key: PRNGKeyArray, **kwargs: Any) -> PyTree:
-        output, grads = estimate(params, *args, key=key, **kwargs)
-        return (grads, output[1]) if has_aux else grads
+        output, grads, *report = estimate(params, *args, key=key, **kwargs)
+        extras = [output[1], *report] if has_aux else report
+        return (grads, *extras) if extras else grads
 
     return gradient
-
-
-def make_plan(
-    estimator: Estimator | str,
-    radius: PyTree,
-    directions: int | None,
-    difference: str,
-    common_noise: bool,
-    batch_size: int | None,
-    exact_value: bool,
-) -> probes.Plan:
-    """Check the options that `value_and_grad` and the optax transformation share."""
-    for entry in jax.tree.leaves(radius):
-        if not callable(entry):
-            check_radius(entry)
-    if difference not in probes.SIDES:
-        raise ValueError(unknown_name("difference", difference, probes.SIDES))
-    if directions is not None:
-        directions = whole_number("directions", directions, at_least=1)
-        if directions >= 2**30:
-            raise ValueError(f"directions must be below 2**30, got {directions}.")
-    batch_size = whole_number("batch_size", 1 if batch_size is None else batch_size, at_least=1)
-    return probes.Plan(
-        as_estimator(estimator), directions, difference, common_noise, batch_size, exact_value
-    )
 
 
 def bind(

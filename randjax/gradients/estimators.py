@@ -1,57 +1,34 @@
-"""Estimators: joint laws of a perturbation Δ and a weight K(Δ) with E[K·Δᵀ] = I."""
+"""The estimators that draw every entry of a perturbation, and estimators by name."""
 
-import abc
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from randjax import sampling
-from randjax.core.fields import check_fields, option, whole_number
-from randjax.core.names import unknown_name
+from randjax import registry, sampling
+from randjax.core.fields import option, whole_number
 from randjax.gradients import moments
+from randjax.gradients.interface import (
+    Design,
+    Estimator,
+    Index,
+    Leaves,
+    Shapes,
+    dimension,
+    working_dtype,
+)
 from randjax.gradients.kernels import Series, build_kernels
 from randjax.gradients.laws import Law, as_law
 
-Leaves: TypeAlias = list[Float[Array, "..."]]
-Shapes: TypeAlias = Sequence[jax.ShapeDtypeStruct]
-Index: TypeAlias = Int[ArrayLike, ""] | None
-
-
-class Estimator(eqx.Module):
-    """How to draw a perturbation Δ and its weight K, with E[K] = 0 and E[K·Δᵀ] = I.
-
-    Then K·(f(x + rΔ) − f(x − rΔ))/(2r) and K·f(x + rΔ)/r both estimate the gradient of f.
-    An estimator evaluates nothing and holds no arrays. A subclass writes `draw_leaves`.
-    """
-
-    def __check_init__(self) -> None:
-        check_fields(self)
-
-    def draw(self, key: PRNGKeyArray, like: PyTree, index: Index = None) -> tuple[PyTree, PyTree]:
-        """Return (Δ, K), each with the structure and shapes of `like`.
-
-        Args:
-            key: The same key gives the same draw, so a direction need not be stored.
-            like: A vector or a pytree, of arrays or `jax.ShapeDtypeStruct`s. Draws have the
-                dtype of each leaf, but at least float32.
-            index: The axis, for `Coordinate`. The other estimators ignore it.
-        """
-        leaves, structure = jax.tree.flatten(like)
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, working_dtype(leaf)) for leaf in leaves]
-        perturbation, weight = self.draw_leaves(key, shapes, index)
-        return jax.tree.unflatten(structure, perturbation), jax.tree.unflatten(structure, weight)
-
-    @abc.abstractmethod
-    def draw_leaves(self, key: PRNGKeyArray, shapes: Shapes, index: Index) -> tuple[Leaves, Leaves]:
-        """Return Δ and K as lists of arrays with the given shapes and dtypes."""
+# About the size of a standard normal draw. Near a bound, the few longer probes are shortened.
+_NORMAL_EXTENT = 2.0
 
 
 class SPSA(Estimator):
@@ -69,6 +46,9 @@ class Gaussian(Estimator):
         normals = _independent(sampling.normal, key, shapes)
         return normals, normals
 
+    def design(self, dim: int) -> Design:
+        return Design(pairs=1, moved=dim, extent=_NORMAL_EXTENT, inflation=1 + 2 / dim)
+
 
 class Sphere(Estimator):
     """Δ is uniform on the sphere of radius √d, so its entries have variance 1, and K = Δ."""
@@ -76,6 +56,9 @@ class Sphere(Estimator):
     def draw_leaves(self, key: PRNGKeyArray, shapes: Shapes, index: Index) -> tuple[Leaves, Leaves]:
         point = _on_sphere(key, shapes)
         return point, point
+
+    def design(self, dim: int) -> Design:
+        return Design(pairs=1, moved=dim, extent=min(math.sqrt(dim), _NORMAL_EXTENT))
 
 
 class Coordinate(Estimator):
@@ -89,6 +72,9 @@ class Coordinate(Estimator):
         dim = dimension(shapes)
         axis = _random_axis(key, shapes) if index is None else _numbered_axis(index, shapes)
         return axis, [float(dim) * leaf for leaf in axis]
+
+    def design(self, dim: int) -> Design:
+        return Design(pairs=dim, moved=1)
 
 
 class KernelMoments(NamedTuple):
@@ -156,14 +142,18 @@ class Kernel(Estimator):
             )
         return entries, _product_weight(k0, k1, entries)
 
-
-_ESTIMATORS: dict[str, Callable[[], Estimator]] = {
-    "spsa": SPSA,
-    "gaussian": Gaussian,
-    "sphere": Sphere,
-    "coordinate": Coordinate,
-    "kernel": Kernel,
-}
+    def design(self, dim: int) -> Design:
+        k0, _ = build_kernels(smoothness=self.smoothness, law=self.law)
+        u, mass = self.law.quadrature(moments.NODES)
+        variance, extent = float(mass @ u**2), self.law.extent
+        along = float(mass @ (u * k0(u)) ** 2)
+        if self.is_radial:
+            extent *= min(math.sqrt(dim), _NORMAL_EXTENT)
+            inflation = max(along, variance * float(mass @ k0(u) ** 2))
+        else:
+            across = variance * moments.product_second_moment(self.law, self.smoothness, dim) / dim
+            inflation = across + (along - 1) / dim
+        return Design(1, dim, extent, variance, min(inflation, float(np.finfo(np.float32).max)))
 
 
 def as_estimator(estimator: Estimator | str) -> Estimator:
@@ -175,20 +165,7 @@ def as_estimator(estimator: Estimator | str) -> Estimator:
             "estimator must be a name or an instance such as randjax.gradients.SPSA(), "
             f"got {estimator!r}."
         )
-    if estimator not in _ESTIMATORS:
-        raise ValueError(unknown_name("estimator", estimator, _ESTIMATORS))
-    return _ESTIMATORS[estimator]()
-
-
-def dimension(leaves: Sequence[Any]) -> int:
-    """The number of entries, as a Python int, which cannot overflow."""
-    return sum(math.prod(leaf.shape) for leaf in leaves)
-
-
-def working_dtype(*leaves: Any) -> np.dtype:
-    """The widest dtype of the leaves that JAX allows, and at least float32."""
-    is_double = any(leaf.dtype == np.float64 for leaf in leaves)
-    return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
+    return registry.build("estimator", estimator)
 
 
 def _independent(sample: Callable[..., Array], key: PRNGKeyArray, shapes: Shapes) -> Leaves:

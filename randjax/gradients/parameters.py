@@ -1,6 +1,7 @@
 """The leaves of a pytree that are perturbed, and the radius of each."""
 
 import dataclasses
+import sys
 import warnings
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from randjax.core.fields import is_traced
-from randjax.gradients.estimators import Leaves, working_dtype
+from randjax.gradients.interface import Leaves, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +32,12 @@ class Selection:
         if callable(mask) and jax.tree_util.all_leaves([mask]):
             mask = mask(params)
         flags = _spread("mask", True if mask is None else mask, params)
+        trainable = _trainable(params)
         positions = []
         for position, (leaf, flag) in enumerate(zip(jax.tree.leaves(params), flags, strict=True)):
             if not isinstance(flag, bool | np.bool_ | None):
                 raise TypeError(f"mask must hold one Python bool for each leaf, got {flag!r}.")
-            if flag and eqx.is_inexact_array(leaf) and leaf.size:
+            if flag and trainable[position] and eqx.is_inexact_array(leaf) and leaf.size:
                 if jnp.iscomplexobj(leaf):
                     raise TypeError(
                         "Complex parameters cannot be perturbed. Store their real and imaginary "
@@ -57,6 +59,10 @@ class Selection:
     def replace(self, selected: Leaves) -> PyTree:
         """The tree with new values for the selected leaves."""
         return self._fill(jax.tree.leaves(self.tree), selected)
+
+    def only(self, selected: Leaves) -> PyTree:
+        """The tree with these values for the selected leaves, and `None` for the others."""
+        return self._fill([None] * len(jax.tree.leaves(self.tree)), selected)
 
     def gradient(self, selected: Leaves, others: PyTree = None) -> PyTree:
         """A gradient tree. Other float arrays take `others`, or zeros; the rest take `None`."""
@@ -97,6 +103,23 @@ def check_radius(value: Any) -> None:
     is_number = eqx.is_array_like(value) and not isinstance(value, bool | complex)
     if not is_number or not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
         raise ValueError(f"radius must be positive and finite, or a schedule, got {value!r}.")
+
+
+def _trainable(params: PyTree) -> list[bool]:
+    """For each leaf, false if it is a Flax NNX model's statistic, counter or other state."""
+    nnx = sys.modules.get("flax.nnx")
+    everything = [True] * len(jax.tree.leaves(params))
+    if nnx is None:
+        return everything
+    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, nnx.Variable))
+    # Variables with no `Param` among them were picked out on purpose.
+    if not any(isinstance(node, nnx.Param) for node in nodes):
+        return everything
+    return [
+        isinstance(node, nnx.Param) or not isinstance(node, nnx.Variable)
+        for node in nodes
+        for _ in jax.tree.leaves(node)
+    ]
 
 
 def _warn_if_lost(radius: jax.Array, leaf: jax.Array) -> None:

@@ -12,11 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from randjax import sampling
 from randjax.core.fields import is_traced
-from randjax.core.keys import read_key
-from randjax.gradients import probes
-from randjax.gradients.differentiate import bind, make_plan
-from randjax.gradients.estimators import Estimator, working_dtype
+from randjax.core.keys import as_threefry, read_key
+from randjax.gradients import probes, wrappers
+from randjax.gradients.differentiate import bind
+from randjax.gradients.interface import Estimator, working_dtype
 from randjax.gradients.parameters import Selection
+from randjax.gradients.plan import SIDES, make_plan
+from randjax.gradients.population import Devices
+from randjax.gradients.report import Report, make_report
 
 if TYPE_CHECKING:
     import optax
@@ -36,6 +39,15 @@ class EstimateState(NamedTuple):
     value: Float[Array, ""]
 
 
+class ReportingState(NamedTuple):
+    """The state with `report=True`: the fields of `EstimateState`, and the last `Report`."""
+
+    count: Int[Array, ""]  # type: ignore[assignment]
+    key_data: UInt32[Array, " words"]
+    value: Float[Array, ""]
+    report: Report
+
+
 def estimate_gradients(
     *,
     key: PRNGKeyArray,
@@ -43,10 +55,13 @@ def estimate_gradients(
     radius: PyTree = 1e-2,
     directions: int | None = None,
     difference: str = "two-sided",
+    shaping: str | None = None,
     common_noise: bool = True,
     mask: Any = None,
     batch_size: int | None = None,
+    devices: Devices = None,
     exact_value: bool = False,
+    report: bool = False,
 ) -> "optax.GradientTransformationExtraArgs":
     """An optax transformation that replaces the incoming gradients with estimates.
 
@@ -55,7 +70,8 @@ def estimate_gradients(
     `mask` keep their incoming gradients; `grads` may be `None` if there are none.
 
     Each update folds its count into `key`, or into the `key=` given to `update`. A radius
-    schedule reads the same count. The other options are those of `value_and_grad`.
+    schedule reads the same count. With `report=True` the state has a `report`. The other options
+    are those of `value_and_grad`.
 
     Example:
         >>> import optax
@@ -71,25 +87,39 @@ def estimate_gradients(
             "static_args=('directions', 'batch_size')."
         )
     plan = make_plan(
-        estimator, radius, directions, difference, common_noise, batch_size, exact_value
+        estimator=estimator,
+        radius=radius,
+        directions=directions,
+        difference=difference,
+        shaping=shaping,
+        common_noise=common_noise,
+        batch_size=batch_size,
+        devices=devices,
+        exact_value=exact_value,
     )
     key = read_key(key)
     key_data = jax.random.key_data(key)
     key_kind = jax.random.key_impl(key)
 
-    def init(params: PyTree) -> EstimateState:
+    def init(params: PyTree) -> EstimateState | ReportingState:
         dtype = working_dtype(*filter(eqx.is_inexact_array, jax.tree.leaves(params)))
-        return EstimateState(jnp.zeros((), jnp.int32), key_data.copy(), jnp.zeros((), dtype))
+        state = EstimateState(jnp.zeros((), jnp.int32), key_data.copy(), jnp.zeros((), dtype))
+        if not report:
+            return state
+        selection = Selection.of(params, mask)
+        values = jnp.zeros((SIDES[difference], plan.count(selection.leaves())), dtype)
+        fast = [False] * len(selection.positions)
+        return ReportingState(*state, make_report(selection, values, fast))
 
     def update(
         updates: PyTree,
-        state: EstimateState,
+        state: EstimateState | ReportingState,
         params: PyTree = None,
         *,
         value_fn: Callable[..., Any] | None = None,
         key: PRNGKeyArray | None = None,
         **extra_args: Any,
-    ) -> tuple[PyTree, EstimateState]:
+    ) -> tuple[PyTree, EstimateState | ReportingState]:
         if params is None or value_fn is None:
             raise TypeError(
                 "estimate_gradients needs the parameters and the loss: call "
@@ -98,16 +128,20 @@ def estimate_gradients(
         if key is None:
             key = jax.random.wrap_key_data(state.key_data, impl=key_kind)
         selection = Selection.of(params, mask)
-        value, _, slopes = probes.estimate(
-            plan,
-            bind(value_fn, selection, (), _accepted_by(value_fn, extra_args), has_aux=False),
-            selection.leaves(),
-            selection.radii(radius, state.count),
-            sampling.fold_in(read_key(key), state.count),
-        )
-        count = optax.safe_increment(state.count)
-        state = EstimateState(count, state.key_data, value.astype(state.value.dtype))
-        return selection.gradient(slopes, updates), state
+        evaluate = bind(value_fn, selection, (), _accepted_by(value_fn, extra_args), has_aux=False)
+        radii = selection.radii(radius, state.count)
+        key = sampling.fold_in(as_threefry(read_key(key)), state.count)
+        with wrappers.explaining_hidden_leaves(params):
+            found = probes.estimate(plan, evaluate, selection.leaves(), radii, key)
+        grads = selection.gradient(found.slopes, updates)
+        wrappers.check_structure(updates, grads)
+
+        dtype = state.value.dtype
+        fields = optax.safe_increment(state.count), state.key_data, found.value.astype(dtype)
+        if not report:
+            return grads, EstimateState(*fields)
+        told = make_report(selection, found.values.astype(dtype), found.fast)
+        return grads, ReportingState(*fields, told)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
