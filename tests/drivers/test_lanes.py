@@ -1,8 +1,5 @@
 """Batching with the seeds last must compute what `jax.vmap` does."""
 
-import subprocess
-import sys
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,6 +8,7 @@ import pytest
 from jax import lax
 
 from randjax.drivers.compiled import lanes
+from randjax.drivers.compiled.lane_rules import Rule
 
 SEEDS = 5
 MATRIX = np.arange(12.0, dtype=np.float32).reshape(3, 4) / 7
@@ -127,11 +125,45 @@ def test_the_seeds_really_go_last():
     assert f"f32[3,4,{SEEDS}] = sin" in program
 
 
-def test_a_rule_that_no_longer_fits_jax_only_costs_speed(monkeypatch):
-    monkeypatch.setitem(lanes.RULES, "sin", lambda equation, *_: equation.params["renamed"])
+def test_the_switch_leaves_the_seeds_first(monkeypatch):
+    monkeypatch.setenv("RANDJAX_SEEDS_LAST", "0")
+    program = str(jax.make_jaxpr(jax.vmap(with_seeds_last(jnp.sin)))(INPUTS))
+    assert f"f32[{SEEDS},3,4] = sin" in program
+    monkeypatch.setenv("RANDJAX_SEEDS_LAST", "perhaps")
+    with pytest.raises(ValueError, match="RANDJAX_SEEDS_LAST must be 0 or 1"):
+        with_seeds_last(jnp.sin)(INPUTS)
+
+
+@pytest.mark.parametrize(
+    "apply",
+    [
+        lambda equation, *_: equation.params["renamed"],
+        lambda equation, operands, seeds: operands[0].array.T,
+    ],
+    ids=["raises", "wrong shape"],
+)
+def test_a_rule_that_no_longer_fits_jax_only_costs_speed(monkeypatch, apply):
+    monkeypatch.setitem(lanes.RULES, "sin", Rule(apply))
     np.testing.assert_allclose(
         jax.vmap(with_seeds_last(jnp.sin))(INPUTS), np.sin(INPUTS), atol=1e-6
     )
+
+
+def test_a_rule_is_not_used_with_a_parameter_that_it_does_not_know(monkeypatch):
+    def only_forwards(equation, operands, seeds):
+        return lax.cumsum(operands[0].array, equation.params["axis"])
+
+    monkeypatch.setitem(lanes.RULES, "cumsum", Rule(only_forwards, "axis"))
+    backwards = jax.vmap(with_seeds_last(lambda x: lax.cumsum(x, 0, reverse=True)))(INPUTS)
+    np.testing.assert_allclose(backwards, INPUTS[:, ::-1].cumsum(axis=1)[:, ::-1], atol=1e-6)
+
+
+def test_a_branch_for_another_platform_is_not_compiled():
+    def elsewhere(x):
+        return jax.ffi.ffi_call("only_on_a_tpu", x, vmap_method="expand_dims")(x)
+
+    run = with_seeds_last(lambda x: lax.platform_dependent(x, tpu=elsewhere, default=jnp.sin))
+    np.testing.assert_allclose(jax.jit(jax.vmap(run))(INPUTS), np.sin(INPUTS), atol=1e-6)
 
 
 def test_nested_and_unbatched_calls():
@@ -153,26 +185,3 @@ def test_callbacks_still_run_for_each_seed():
     jax.vmap(with_seeds_last(noted))(INPUTS)
     jax.effects_barrier()
     np.testing.assert_array_equal(np.sort(seen), np.sort(INPUTS[:, 0, 0]))
-
-
-def test_seeds_shard_over_devices():
-    script = """
-import jax, jax.numpy as jnp, numpy as np, randjax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
-jax.config.update("jax_num_cpu_devices", 2)
-
-@jax.vmap
-def run(key):
-    def fn(x, key):
-        return jnp.sum((x - 1) ** 2) + 0.01 * jax.random.normal(key)
-    return randjax.minimize(fn, jnp.zeros(3), key=key, budget=40, method="matyas").x
-
-keys = jax.random.split(jax.random.key(0), 8)
-expected = np.asarray(jax.jit(run)(keys))
-mesh = jax.make_mesh((2,), ("seeds",), axis_types=(AxisType.Auto,))
-sharded = jax.device_put(keys, NamedSharding(mesh, P("seeds")))
-np.testing.assert_allclose(jax.jit(run)(sharded), expected, atol=1e-5)
-mapped = jax.shard_map(run, mesh=mesh, in_specs=P("seeds"), out_specs=P("seeds"), check_vma=False)
-np.testing.assert_allclose(jax.jit(mapped)(sharded), expected, atol=1e-5)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

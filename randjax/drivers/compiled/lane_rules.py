@@ -1,7 +1,8 @@
 """How single operations act on arrays whose last axis runs over the seeds.
 
-A rule returns `None`, or is missing, where it has nothing better than `jax.vmap`. So an operation
-that is new to JAX, or unknown here, costs speed but never correctness.
+A rule returns `None`, or is missing, where it has nothing better than `jax.vmap`. It also names
+the parameters that it was written for. So an operation or a parameter that is new to JAX costs
+speed but never correctness.
 """
 
 import functools
@@ -42,7 +43,16 @@ class Value(NamedTuple):
         return lax.broadcast_in_dim(self.array, (*shape, seeds), axes)
 
 
-Rule = Callable[[Any, list[Value], int], Any]
+class Rule(NamedTuple):
+    """`apply(equation, operands, seeds)`, and the parameters whose every value it handles."""
+
+    apply: Callable[[Any, list[Value], int], Any]
+    parameters: str = ""
+
+    def fits(self, equation: Any) -> bool:
+        """Whether all the equation's other parameters are unset."""
+        known = self.parameters.split()
+        return all(value is None or name in known for name, value in equation.params.items())
 
 
 def bind(equation: Any, *arrays: Any) -> Any:
@@ -76,8 +86,6 @@ def _broadcast(equation: Any, operands: list[Value], seeds: int) -> Any:
 
 
 def _reshape(equation: Any, operands: list[Value], seeds: int) -> Any:
-    if equation.params["dimensions"] is not None:
-        return None
     return lax.reshape(operands[0].array, (*_result_shape(equation), seeds))
 
 
@@ -106,8 +114,8 @@ def _dynamic_slice(equation: Any, operands: list[Value], seeds: int) -> Any:
     if not starts:
         return array.array
     if not any(start.batched for start in starts):
-        corner = [start.array for start in starts]
-        return lax.dynamic_slice(array.array, [*corner, jnp.zeros_like(corner[0])], (*sizes, seeds))
+        corner = _corner(starts)
+        return lax.dynamic_slice(array.array, corner, (*sizes, seeds), allow_negative_indices=False)
     # Each seed picks its own row: a chain of selects, in place of a gather.
     rows = array.shape[0]
     if sizes != (1, *array.shape[1:]) or rows > _LONGEST_UNROLLED:
@@ -123,16 +131,19 @@ def _dynamic_update_slice(equation: Any, operands: list[Value], seeds: int) -> A
     array, update, *starts = operands
     if not starts or any(start.batched for start in starts):
         return None
-    corner = [start.array for start in starts]
-    return lax.dynamic_update_slice(
-        array.spread(seeds), update.spread(seeds), [*corner, jnp.zeros_like(corner[0])]
-    )
+    return bind(equation, array.spread(seeds), update.spread(seeds), *_corner(starts))
+
+
+def _corner(starts: list[Value]) -> list[Any]:
+    """A slice's start, on the seeds' axis too. Here a negative start is clamped, not wrapped."""
+    return [*(start.array for start in starts), jnp.zeros_like(starts[0].array)]
 
 
 def _reduce(combine: Callable[..., Array], equation: Any, operands: list[Value], seeds: int) -> Any:
     array, axes = operands[0].array, equation.params["axes"]
     lengths = [array.shape[axis] for axis in axes]
-    if not 0 < math.prod(lengths) <= _LONGEST_UNROLLED or array.dtype.itemsize == 2:
+    rounds_coarsely = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
+    if not 0 < math.prod(lengths) <= _LONGEST_UNROLLED or rounds_coarsely:
         return bind(equation, array)
     for axis in sorted(axes, reverse=True):
         terms = (lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis]))
@@ -145,6 +156,10 @@ def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
     contracted, shared = equation.params["dimension_numbers"]
     shape, dtype = _result_shape(equation), equation.outvars[0].aval.dtype
     if len(contracted[0]) != 1 or dtype not in (np.float32, np.float64):
+        return None
+    if not isinstance(
+        equation.params["precision"], tuple | None
+    ):  # an algorithm, with its rounding
         return None
     terms = operands[0].shape[contracted[0][0]]
     if not 0 < terms <= _LONGEST_UNROLLED or terms * math.prod(shape) > _LARGEST_UNROLLED_PRODUCT:
@@ -167,14 +182,10 @@ def _kept(result: Array, terms: int) -> Array:
 
 
 _ELEMENTWISE = """
-    abs acos add and asin atan atan2 cbrt ceil clamp complex convert_element_type copy cos cosh div
-    eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic
-    lt max min mul ne neg nextafter not or pow real rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
-    xor
-"""
-_ALONG_AXES = """
-    argmax argmin concatenate cummax cummin cumprod cumsum rev split squeeze stack unstack
+    abs acos add and asin atan atan2 cbrt ceil clamp complex copy cos cosh div eq erf erf_inv erfc
+    exp exp2 expm1 floor ge gt imag is_finite le log log1p logistic lt max min mul ne neg nextafter
+    not or pow real rem rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
@@ -186,16 +197,24 @@ _REDUCTIONS = {
 }
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    **dict.fromkeys(_ALONG_AXES.split(), _along_axes),
-    **{name: functools.partial(_reduce, combine) for name, combine in _REDUCTIONS.items()},
-    "bitcast_convert_type": _bitcast,
-    "broadcast_in_dim": _broadcast,
-    "dot_general": _dot,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update_slice,
-    "pad": _pad,
-    "reshape": _reshape,
-    "slice": _slice,
-    "transpose": _transpose,
+    **dict.fromkeys(_ELEMENTWISE.split(), Rule(_elementwise)),
+    **{name: Rule(functools.partial(_reduce, fn), "axes") for name, fn in _REDUCTIONS.items()},
+    **dict.fromkeys(["argmax", "argmin"], Rule(_along_axes, "axes index_dtype")),
+    **dict.fromkeys(["cummax", "cummin", "cumprod", "cumsum"], Rule(_along_axes, "axis reverse")),
+    **dict.fromkeys(["rev", "squeeze"], Rule(_along_axes, "dimensions")),
+    **dict.fromkeys(["stack", "unstack"], Rule(_along_axes, "axis")),
+    "bitcast_convert_type": Rule(_bitcast, "new_dtype"),
+    "broadcast_in_dim": Rule(_broadcast, "broadcast_dimensions shape"),
+    "concatenate": Rule(_along_axes, "dimension"),
+    "convert_element_type": Rule(_elementwise, "new_dtype weak_type"),
+    "dot_general": Rule(_dot, "dimension_numbers precision preferred_element_type"),
+    "dynamic_slice": Rule(_dynamic_slice, "slice_sizes"),
+    "dynamic_update_slice": Rule(_dynamic_update_slice),
+    "integer_pow": Rule(_elementwise, "y"),
+    "pad": Rule(_pad, "padding_config"),
+    "reshape": Rule(_reshape, "new_sizes"),
+    "round": Rule(_elementwise, "rounding_method"),
+    "slice": Rule(_slice, "limit_indices start_indices strides"),
+    "split": Rule(_along_axes, "axis sizes"),
+    "transpose": Rule(_transpose, "permutation"),
 }

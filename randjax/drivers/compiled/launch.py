@@ -1,8 +1,15 @@
 """Running the compiled driver from ordinary Python, outside `jit` and `vmap`."""
 
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from randjax.core import transitions
 from randjax.core.objective import Objective
 from randjax.core.result import Result
-from randjax.drivers.compiled import loop
+from randjax.core.state import State
+from randjax.drivers.compiled import loop, meshes
 from randjax.drivers.plan import Plan
 
 
@@ -11,4 +18,38 @@ def launch(plan: Plan, objective: Objective) -> Result:
 
     No argument is traced, though the objective may close over a value that is.
     """
-    return loop.run(plan, objective)
+    return meshes.run(plan, objective)
+
+
+def stages(plan: Plan, objective: Objective) -> "Fused":
+    """The same run as `launch` makes, in stages between which Python can act."""
+    return Fused(plan, objective)
+
+
+class Fused(eqx.Module):
+    """The stages of a run whose loop holds the objective."""
+
+    plan: Plan
+    objective: Objective
+
+    @eqx.filter_jit
+    def begin(self) -> State:
+        """The state before the first evaluation."""
+        return self.plan.begin()
+
+    def advance(self, state: State, mark: int) -> tuple[State, Any]:
+        """Search as `loop.search` does. With the state come its entry, its end and batch size."""
+        return self._advance(state, np.int32(mark))
+
+    @eqx.filter_jit
+    def finish(self, state: State, checkpoints: Any, stopped: bool = False) -> Result:
+        """Confirm and report, as `loop.finish` does."""
+        return loop.finish(self.plan, self.objective, state, checkpoints, stopped)
+
+    @eqx.filter_jit
+    def _advance(self, state: State, mark: Any) -> tuple[State, Any]:
+        plan = self.plan
+        state = loop.search(plan, self.objective, state, mark)
+        key = plan.search_key(state.steps)
+        batch = eqx.filter_eval_shape(transitions.propose, plan.algorithm, key, state, True)
+        return state, (plan.checkpoint(state), plan.finished(state), batch.mask.shape[0])

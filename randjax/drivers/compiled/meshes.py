@@ -1,0 +1,88 @@
+"""The compiled driver on a mesh of devices, where JAX's types record how each value is spread.
+
+Methods are written without such types: a state starts out alike on every device and then differs.
+So a run is traced with that bookkeeping off, and its result is given the right type.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from randjax.core.objective import Objective
+from randjax.core.result import Result
+from randjax.drivers.compiled import loop
+from randjax.drivers.plan import Plan
+
+_WHOLE = PartitionSpec()
+
+
+def run(plan: Plan, objective: Objective) -> Result:
+    """`loop.run`, whatever mesh its arguments are on."""
+    mesh = mesh_of(plan, objective)
+    if mesh is not None and mesh.explicit_axes:
+        automatic = functools.partial(jax.sharding.auto_axes, out_sharding=_WHOLE)
+        explicit: Any = _Explicit(objective, mesh.explicit_axes)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return _on_arrays(automatic, lambda plan: loop.run(plan, explicit), plan)
+    if mesh is not None and mesh.manual_axes and (axes := _varying_axes(plan, objective)):
+        unchecked = jax.shard_map(in_specs=_WHOLE, out_specs=_WHOLE, check_vma=False)
+        result = _on_arrays(unchecked, loop.run, plan, objective)
+        return jax.tree.map(lambda leaf: _varying(leaf, axes), result)
+    return loop.run(plan, objective)
+
+
+def mesh_of(*trees: Any) -> Any:
+    """The current mesh, or else the one that some array is on, or `None`."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in _types(trees))]
+    return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
+class _Explicit(eqx.Module):
+    """An objective that sees explicit axes again, like the values that it closes over."""
+
+    objective: Objective
+    axes: tuple[Any, ...] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        explicit = functools.partial(jax.sharding.explicit_axes, axes=self.axes, in_sharding=_WHOLE)
+        return _on_arrays(explicit, self.objective, *arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.objective, name)
+
+
+def _on_arrays(transform: Callable[..., Any], fn: Callable[..., Any], *arguments: Any) -> Any:
+    """`transform(fn)(*arguments)`, where leaves that are not arrays pass by."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    passed: list[Any] = []
+
+    def inner(arrays: Any) -> Any:
+        found, other = eqx.partition(fn(*eqx.combine(arrays, rest)), eqx.is_array)
+        passed.append(other)
+        return found
+
+    return eqx.combine(transform(inner)(arrays), passed[0])
+
+
+def _types(tree: Any) -> list[Any]:
+    return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
+def _varying_axes(plan: Plan, objective: Objective) -> frozenset[Any]:
+    """The axes of a `shard_map` along which the run differs, if it keeps track of them."""
+    start = plan.layout.unflatten(jnp.asarray(plan.task.x0))
+    value = jax.make_jaxpr(lambda: objective(start, plan.key, plan.budget))().out_avals
+    kinds = [*_types((plan, objective)), *value]
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+
+
+def _varying(leaf: Any, axes: frozenset[Any]) -> Any:
+    if not eqx.is_array(leaf):
+        return leaf
+    missing = axes - jax.typeof(leaf).manual_axis_type.varying
+    return jax.lax.pcast(leaf, tuple(missing), to="varying")
