@@ -35,8 +35,12 @@ from .core.task import Task as Task
 from .core.traits import Traits as Traits
 from .drivers.checkpoints.snapshot import load_state as load_state
 from .drivers.checkpoints.snapshot import save_state as save_state
+from .drivers.checkpoints.table import read_evaluations as read_evaluations
 from .drivers.minimize import maximize as maximize
 from .drivers.minimize import minimize as minimize
+from .drivers.progress import Progress as Progress
+from .drivers.study import Study as Study
+from .drivers.study import Trial as Trial
 from .experiments import plots as plots
 from .experiments.compare import compare as compare
 from .experiments.results import Results as Results

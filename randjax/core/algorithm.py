@@ -13,12 +13,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax.core import transitions
 from randjax.core.black_box import BlackBox
+from randjax.core.calls.values import real_array
 from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, stream_key
 from randjax.core.fields import check_fields, is_traced
-from randjax.core.keys import read_key
+from randjax.core.keys import as_threefry, read_key
 from randjax.core.layout import Layout
-from randjax.core.objective import Objective
-from randjax.core.state import Batch, Info, Origin, State
+from randjax.core.objective import Objective, describe
+from randjax.core.state import Batch, Info, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
 from randjax.core.traits import Traits
 
@@ -143,11 +144,9 @@ class Algorithm(eqx.Module):
         task, layout, _ = read_task(x0, bounds, scale, budget)
         check_fit(self, task.dim, budget)
         limit = np.asarray(budget or MAX_BUDGET, np.int32)
-        key = read_key(key)
+        key = as_threefry(read_key(key))
         state = transitions.begin_run(self, key, stream_key(key), task, layout, limit)
-        if is_traced(self) or state._origin is None:
-            return state
-        return dataclasses.replace(state, _origin=Origin(state._origin.revisions, self))
+        return transitions.with_origin(state, self)
 
     def init_flat(
         self, key: PRNGKeyArray, task: Task, *, limit: Int[ArrayLike, ""] = MAX_BUDGET
@@ -161,19 +160,20 @@ class Algorithm(eqx.Module):
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Batch, State]:
         """Return the points to evaluate next. Only the rows in `batch.mask` need a value."""
-        return transitions.ask(self, read_key(key), state), state
+        return transitions.ask(self, as_threefry(read_key(key)), state), state
 
     def tell(
         self, state: State, batch: Batch, values: Float[ArrayLike, " b"]
     ) -> tuple[State, Info]:
         """Advance the run with one value for each row of `batch`."""
-        xp: Any = jnp if is_traced(values) or isinstance(values, jax.Array) else np
-        array = xp.asarray(values)
+        _check_asked(state, batch)
+        in_jax = is_traced(values) or isinstance(values, jax.Array)
+        array: Any = jnp.asarray(values) if in_jax else real_array(values)
         size = batch.mask.shape[0]
-        if array.shape not in ((size,), (size, 1)) or array.dtype.kind in "OUSc":
+        if array is None or array.shape not in ((size,), (size, 1)) or array.dtype.kind == "c":
             raise ValueError(
                 f"values must be real numbers of shape ({size},), one for each row of the batch, "
-                f"masked rows too; got shape {array.shape} and dtype {array.dtype}."
+                f"masked rows too; got {describe(values if array is None else array)}."
             )
         return transitions.tell(self, state, batch, array.reshape(size))
 
@@ -192,7 +192,7 @@ class Algorithm(eqx.Module):
         args: tuple[Any, ...] = (),
     ) -> tuple[State, Info]:
         """Ask, evaluate `fn(x, *args)` at each point, and tell."""
-        key = read_key(key)
+        key = as_threefry(read_key(key))
         batch, state = self.ask(key, state)
         if not isinstance(fn, BlackBox):
             values = evaluate(Objective(fn, args), noise_key(key), state, batch)
@@ -203,7 +203,8 @@ class Algorithm(eqx.Module):
 
     def recommend(self, state: State) -> PyTree:
         """Return the method's current answer, in `x0`'s structure."""
-        return state._layout.unflatten(self.recommend_flat(state)[0])
+        layout = state._layout
+        return layout.labelled(layout.unflatten(self.recommend_flat(state)[0]))
 
     def recommend_flat(self, state: State) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         """Return the answer as a flat vector, with the method's estimate of its value."""
@@ -212,6 +213,26 @@ class Algorithm(eqx.Module):
     def done(self, state: State) -> Bool[Array, ""]:
         """Whether the budget is spent or the method has converged."""
         return transitions.done(self, state)
+
+
+def _check_asked(state: State, batch: Any) -> None:
+    """A method's update is right only for the points that it proposed."""
+    cure = "For evaluations of your own, use known= in randjax.minimize or randjax.Study."
+    if not isinstance(batch, Batch) or batch.mask is None:
+        raise TypeError(f"tell needs the Batch that ask returned, not other points. {cure}")
+    if batch._asked is None or is_traced(batch):
+        return
+    try:
+        leaves = state._layout.treedef.flatten_up_to(batch.x)
+        asked = np.asarray(batch._asked)
+        same = all(
+            np.array_equal(np.reshape(leaves[s.leaf], (len(asked), -1)), asked[:, s.start : s.stop])
+            for s in state._layout.slots
+        )
+    except (TypeError, ValueError):
+        same = False
+    if not same:
+        raise ValueError(f"batch.x is not what ask returned, so the method cannot use it. {cure}")
 
 
 def check_fit(algorithm: Algorithm, dim: int, budget: int | None) -> None:

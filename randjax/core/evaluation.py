@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from randjax.core.black_box import BlackBox, Caller
-from randjax.core.keys import neighbour
+from randjax.core.black_box import BlackBox
+from randjax.core.calls.caller import Caller
+from randjax.core.calls.request import active_rows
+from randjax.core.keys import key_like, neighbour
 from randjax.core.objective import Objective
 from randjax.core.state import Batch, State
 
@@ -56,13 +58,10 @@ def evaluate(
 
 def _row_key(state: State, stream: Int[Array, ""], fresh: PRNGKeyArray) -> PRNGKeyArray:
     """The key of a shared stream, or `fresh` for a row that has none."""
-    impl, words = jax.random.key_impl(fresh), jax.random.key_data(fresh)
+    words = jax.random.key_data(fresh)
     seed = jnp.zeros_like(words) if state._stream_seed is None else state._stream_seed
-    if seed.shape != words.shape:  # The run began with another kind of key.
-        seed = jnp.resize(seed, words.shape)
-    shared = neighbour(jax.random.wrap_key_data(seed, impl=impl), step=jnp.maximum(stream, 0))
-    chosen = jnp.where(stream >= 0, jax.random.key_data(shared), words)
-    return jax.random.wrap_key_data(chosen, impl=impl)
+    shared = neighbour(key_like(fresh, seed), step=jnp.maximum(stream, 0))
+    return key_like(fresh, jnp.where(stream >= 0, jax.random.key_data(shared), words))
 
 
 def host_seed(key: PRNGKeyArray) -> list[int]:
@@ -70,20 +69,9 @@ def host_seed(key: PRNGKeyArray) -> list[int]:
     return np.asarray(jax.random.key_data(key)).tolist()
 
 
-def host_rows(
-    mask: Bool[np.ndarray, " b"], groups: Int[np.ndarray, " b"] | None, spent: int
-) -> tuple[Int[np.ndarray, " n"], range, range | list[int]]:
-    """The active rows, their 1-based indices and their noise streams.
-
-    A stream is named by the index of the first evaluation in its group.
-    """
-    (rows,) = mask.nonzero()
-    indices = range(spent + 1, spent + 1 + len(rows))
-    if groups is None:
-        return rows, indices, indices
-    first: dict[int, int] = {}
-    members = zip(groups[rows].tolist(), indices, strict=True)
-    return rows, indices, [first.setdefault(group, index) for group, index in members]
+def host_stream_seed(state: State) -> list[int]:
+    """The entropy for the generators that a `BlackBox`'s rows share across batches."""
+    return [] if state._stream_seed is None else np.asarray(state._stream_seed).tolist()
 
 
 def evaluate_on_host(
@@ -91,6 +79,10 @@ def evaluate_on_host(
 ) -> Float[np.ndarray, " b"]:
     """Evaluate the active rows of a batch with a `BlackBox`."""
     points = np.asarray(state._layout.flatten_rows(batch.x))
-    mask, groups = jax.device_get((batch.mask, batch.groups))
+    mask, groups, streams = jax.device_get((batch.mask, batch.groups, batch.streams))
+    rows, request = active_rows(points, mask, groups, streams, int(state.evaluations))
     caller = Caller(box, args, state._layout, host_seed(key))
-    return caller.masked(points, *host_rows(mask, groups, int(state.evaluations)))
+    caller.stream_seed = host_stream_seed(state)
+    values = np.full(len(points), np.nan)
+    values[rows] = caller.values(request)
+    return values

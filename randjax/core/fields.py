@@ -59,13 +59,14 @@ def option(
     """Declare a static hyperparameter: a size, a flag or a name. Each value compiles anew.
 
     Args:
-        default: The default value. A bool makes it a flag; `None` also allows `None` as a value.
+        default: The default value. A bool makes it a flag, and an int refuses fractions; `None`
+            also allows `None` as a value.
         choices: The valid values.
         at_least: Makes it a whole number with this minimum.
     """
     if isinstance(default, bool):
         choices = (False, True)
-    rule = _OptionRule(choices, at_least, default is None)
+    rule = _OptionRule(choices, at_least, default is None, type(default) is int and not choices)
     return eqx.field(
         default=default, converter=rule.convert, static=True, kw_only=True, metadata={"rule": rule}
     )
@@ -144,9 +145,12 @@ class _OptionRule:
     choices: Sequence[Any] | None
     at_least: int | None
     optional: bool
+    whole: bool
 
     def convert(self, value: Any) -> Any:
-        is_count = self.at_least is not None and isinstance(value, float | np.number)
+        is_count = (self.whole or self.at_least is not None) and isinstance(
+            value, float | np.number
+        )
         return int(value) if is_count and float(value).is_integer() else value
 
     def check(self, name: str, value: Any) -> None:
@@ -154,5 +158,7 @@ class _OptionRule:
             return
         if self.at_least is not None:
             whole_number(name, value, at_least=self.at_least)
+        if self.whole and isinstance(value, float | np.floating):
+            raise ValueError(f"{name} must be a whole number, got {value!r}.")
         if self.choices is not None and value not in self.choices:
             raise ValueError(f"{name}: {unknown_name('value', value, map(str, self.choices))}")

@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from randjax.core.fields import is_traced
+from randjax.core.labels import Labels, is_pandas, numbers_of
+from randjax.core.leaves import is_model, is_plain_number, searched_leaves
 
 
 class _Slot(NamedTuple):
@@ -33,6 +35,7 @@ class Layout(eqx.Module):
     slots: tuple[_Slot, ...] = eqx.field(static=True)
     treedef: Any = eqx.field(static=True)
     dtype: np.dtype[Any] = eqx.field(static=True)
+    labels: tuple[tuple[int, Labels], ...] = eqx.field(default=(), static=True)
 
     @classmethod
     def of(cls, x0: PyTree) -> tuple["Layout", Float[Array, " d"]]:
@@ -40,10 +43,12 @@ class Layout(eqx.Module):
         x0 = jax.tree.map(
             lambda node: _stack(node) if _is_vector(node) else node,
             x0,
-            is_leaf=lambda node: _is_vector(node) or isinstance(node, eqx.Module),
+            is_leaf=lambda node: _is_vector(node) or is_model(node),
         )
         leaves, treedef = jax.tree.flatten(x0)
-        searched = [i for i, flag in enumerate(_searched(x0)) if flag]
+        labels = tuple((i, Labels.of(leaf)) for i, leaf in enumerate(leaves) if is_pandas(leaf))
+        leaves = list(map(_plain, leaves))
+        searched = [i for i, flag in enumerate(searched_leaves(treedef.unflatten(leaves))) if flag]
         sizes = [math.prod(np.shape(leaves[i])) for i in searched]
         if not sum(sizes):
             raise ValueError(f"x0 must hold at least one real number, got {x0!r}.")
@@ -63,6 +68,7 @@ class Layout(eqx.Module):
             slots,
             treedef,
             np.dtype(dtype),
+            labels,
         )
         return layout, layout._join([leaves[slot.leaf] for slot in slots])
 
@@ -88,6 +94,15 @@ class Layout(eqx.Module):
             leaves[slot.leaf] = part.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
         return self.treedef.unflatten([leaves[i] for i in range(len(leaves))])
 
+    def labelled(self, x: PyTree) -> PyTree:
+        """`x` with pandas objects where `x0` has them, unless it is traced."""
+        if not self.labels or is_traced(x):
+            return x
+        leaves = self.treedef.flatten_up_to(x)
+        for i, labels in self.labels:
+            leaves[i] = labels.attach(leaves[i])
+        return self.treedef.unflatten(leaves)
+
     def flatten_rows(self, rows: PyTree) -> Float[Array, "b d"]:
         """The inverse of `unflatten` for one leading axis."""
         leaves = self.treedef.flatten_up_to(rows)
@@ -96,7 +111,8 @@ class Layout(eqx.Module):
 
     def host_unflattener(self) -> Callable[[np.ndarray], PyTree]:
         """`unflatten` for a `BlackBox`: NumPy copies that it may change, and plain scalars."""
-        if self.is_vector and self.slots[0].shape and self.slots[0].dtype == self.dtype:
+        is_bare = self.is_vector and not self.labels
+        if is_bare and self.slots[0].shape and self.slots[0].dtype == self.dtype:
             return np.ndarray.copy
         return functools.partial(_unflatten_on_host, jax.device_get(self))
 
@@ -119,6 +135,7 @@ class Layout(eqx.Module):
                     f"{name} must be a number or have the structure of x0, {self.treedef}; "
                     f"got {jax.tree.structure(tree)}."
                 ) from error
+        given.update({i: labels.align(name, given[i]) for i, labels in self.labels})
         parts = [_broadcast(name, given[slot.leaf], missing, slot.shape) for slot in self.slots]
         return self._join(parts)
 
@@ -133,17 +150,11 @@ def _unflatten_on_host(layout: Layout, flat: np.ndarray) -> PyTree:
     def unwrap(leaf: Any) -> Any:
         return leaf[()] if isinstance(leaf, np.ndarray) and not leaf.shape else leaf
 
-    return jax.tree.map(unwrap, layout.unflatten(flat))
-
-
-def _is_plain_number(node: Any) -> bool:
-    if isinstance(node, jax.core.Tracer):  # what `jit` makes of a Python number
-        return node.shape == () and jax.typeof(node).weak_type
-    return isinstance(node, int | float | np.integer | np.floating) and not isinstance(node, bool)
+    return layout.labelled(jax.tree.map(unwrap, layout.unflatten(flat)))
 
 
 def _nested_shape(node: Any) -> tuple[int, ...] | None:
-    if _is_plain_number(node):
+    if is_plain_number(node):
         return ()
     if type(node) not in (list, tuple, range):
         return None
@@ -165,27 +176,11 @@ def _stack(numbers: Any) -> Any:
     return (jnp if is_traced(numbers) else np).asarray(numbers)
 
 
-def _is_real(leaf: Any) -> bool:
-    if eqx.is_array(leaf):
-        return any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
-    return _is_plain_number(leaf)
-
-
-def _searched(x0: PyTree) -> list[bool]:
-    """For each leaf, whether it is searched."""
-    flags: list[bool] = []
-    for node in jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, eqx.Module)):
-        leaves = jax.tree.leaves(node)
-        if any(eqx.is_array_like(leaf) and jnp.iscomplexobj(leaf) for leaf in leaves):
-            raise TypeError("x0 must be real: split complex values into real and imaginary parts.")
-        if not isinstance(node, eqx.Module):
-            flags.append(_is_real(node))
-        elif any(map(eqx.is_inexact_array, leaves)):
-            # Beside arrays, a module's Python floats are settings, such as a dropout rate.
-            flags.extend(map(eqx.is_inexact_array, leaves))
-        else:
-            flags.extend(isinstance(leaf, float) for leaf in leaves)
-    return flags
+def _plain(leaf: Any) -> Any:
+    """A labelled or masked array as a bare one."""
+    if isinstance(leaf, np.ma.MaskedArray):
+        return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else leaf.data
+    return numbers_of("x0", leaf) if is_pandas(leaf) else leaf
 
 
 def _own_float_dtype(leaf: Any) -> np.dtype[Any] | None:
@@ -195,6 +190,8 @@ def _own_float_dtype(leaf: Any) -> np.dtype[Any] | None:
 
 
 def _broadcast(name: str, value: Any, missing: float, shape: tuple[int, ...]) -> Any:
+    if np.ma.is_masked(value):
+        value = value.astype(float).filled(missing)
     filled = jax.tree.map(
         lambda item: missing if item is None else item, value, is_leaf=lambda item: item is None
     )

@@ -42,6 +42,8 @@ def describe(value: Any) -> str:
 def as_scalar(value: Any) -> Real[Array, ""]:
     """Return an objective's result as a scalar array, or say what came back instead."""
     item = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+    if np.ma.is_masked(item):
+        item = np.ma.filled(item.astype(float), np.nan)
     if eqx.is_array_like(item) and jnp.size(item) == 1 and not jnp.iscomplexobj(item):
         return jnp.asarray(float(item) if isinstance(item, int) else item).reshape(())
     raise TypeError(f"The objective must return one real number, but returned {describe(value)}.")

@@ -88,7 +88,7 @@ class Result(eqx.Module):
     def _describe_one(self) -> dict[str, str]:
         error = f" ± {self.value_error:.2g}" if self.value_error > 0 else ""
         return {
-            "x": _format_point(self.x).replace("\n", "\n" + " " * 15),
+            "x": format_point(self.x).replace("\n", "\n" + " " * 15),
             "value": f"{self.value:.7g}{error}",
             "evaluations": str(self.evaluations),
             "status": str(self.status),
@@ -117,7 +117,9 @@ class _Text(str):
     __repr__ = str.__str__
 
 
-def _format_point(x: PyTree) -> str:
+def format_point(x: PyTree) -> str:
+    """A point as short text."""
+
     def shorten(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf):
             return leaf

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from randjax.core.fields import is_traced
 from randjax.core.fingerprint import revisions
 from randjax.core.layout import Layout
 from randjax.core.state import Batch, Info, Origin, State
@@ -58,6 +59,13 @@ def begin_run(
         _stream_seed=jax.random.key_data(stream_key),
         _origin=Origin(tuple(revisions(algorithm).items())),
     )
+
+
+def with_origin(state: State, algorithm: "Algorithm") -> State:
+    """Let a fresh state name its method, for `load_state` to migrate a stored one with."""
+    if state._origin is None or is_traced(algorithm):
+        return state
+    return dataclasses.replace(state, _origin=Origin(state._origin.revisions, algorithm))
 
 
 def propose(

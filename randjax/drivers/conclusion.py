@@ -92,7 +92,7 @@ def conclude(
     error = jnp.where(count > 1, tally.scatter / jnp.sqrt(count * (count - 1)), jnp.nan)
     use_lowest: Bool[Array, ""] = (measured > 0) & (count == 0)
     if values is Values.EXACT:
-        error = jnp.where(measured > 0, 0, error)
+        error = jnp.where((measured > 0) | (stopped & plan.default_confirm), 0, error)
     if values is not Values.NOISY and not plan.algorithm.traits.constrained:
         # Without noise no value is lucky, so the lowest one seen may stand.
         if plan.default_confirm:

@@ -1,8 +1,7 @@
 """One call from an objective to an answer."""
 
 import contextlib
-import functools
-import os
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,20 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from randjax.core.algorithm import Algorithm
-from randjax.core.black_box import BlackBox, Caller
-from randjax.core.evaluation import host_seed
+from randjax.core.black_box import BlackBox
 from randjax.core.fields import is_traced
 from randjax.core.objective import Objective
 from randjax.core.result import Result
-from randjax.drivers.checkpoints.folder import claim_folder
-from randjax.drivers.checkpoints.journal import Journal, JournalledCaller
+from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim
+from randjax.drivers.checkpoints.settings import BLACK_BOX, JAX_FUNCTION, Settings
 from randjax.drivers.compiled import loop, segments
 from randjax.drivers.compiled.launch import launch
-from randjax.drivers.host.loop import HostRun
-from randjax.drivers.plan import Plan, make_plan
-from randjax.drivers.progress import progress_bar
-
-_Folder = str | os.PathLike[str] | None
+from randjax.drivers.host.loop import run_black_box
+from randjax.drivers.plan import Arguments, Plan, make_plan
+from randjax.drivers.progress import Progress, Watcher, progress_bar
 
 
 def minimize(
@@ -43,7 +39,9 @@ def minimize(
     confirm: int | None = None,
     history: int = 0,
     progress: bool = False,
-    checkpoint: _Folder = None,
+    checkpoint: Folder | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    known: Any = None,
 ) -> Result:
     """Minimise a function that may be noisy, without gradients. Works under `jit` and `vmap`.
 
@@ -66,9 +64,15 @@ def minimize(
             With 0, `value` is the method's own estimate.
         history: How many log-spaced checkpoints to keep in `result.history`.
         progress: Show a progress bar.
-        checkpoint: A folder. The same call continues a killed run from it.
+        checkpoint: A folder. The same call continues a killed run from it, and a larger
+            `budget` extends the run.
+        callback: Called after each batch with the `x`, `value` and `evaluations` so far. If it
+            returns `True` or raises `StopIteration`, the run stops. Not under `jit` or `vmap`.
+        known: Earlier evaluations, which cost no budget: `(points, values)`, or a data frame from
+            `randjax.read_evaluations`. The search starts from the best of them.
     """
-    return _optimize(1, **locals())
+    given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+    return _optimize(1, fn, args, given, callback, progress, checkpoint)
 
 
 def maximize(
@@ -85,41 +89,54 @@ def maximize(
     confirm: int | None = None,
     history: int = 0,
     progress: bool = False,
-    checkpoint: _Folder = None,
+    checkpoint: Folder | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    known: Any = None,
 ) -> Result:
     """Mirror `minimize` on `-fn`, with the value, the target and the history in `fn`'s sign."""
-    return _optimize(-1, **locals())
+    given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+    return _optimize(-1, fn, args, given, callback, progress, checkpoint)
 
 
 def _optimize(
-    sign: int, fn: Any, args: Any, progress: bool, checkpoint: _Folder, **settings: Any
+    sign: int,
+    fn: Any,
+    args: Any,
+    given: Arguments,
+    callback: Callable[[Progress], Any] | None,
+    progress: bool,
+    folder: Folder | None,
 ) -> Result:
     if not (callable(fn) or isinstance(fn, BlackBox)):
         raise TypeError(f"fn must be a function or a BlackBox, got {fn!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the progress, got {callback!r}.")
     args = args if isinstance(args, tuple) else (args,)  # as in SciPy
+    drive: Callable[..., Result]
     if isinstance(fn, BlackBox):
-        if _under_transformation(args, settings):
+        if _under_transformation(args, given):
             raise TypeError("A BlackBox runs as ordinary Python, so not under jit or vmap.")
         with jax.enable_x64(True):
-            plan = make_plan(**settings, sign=sign, deterministic=False)
-        drive = functools.partial(_run_black_box, plan, fn, args)
+            plan = make_plan(given, sign=sign, deterministic=False)
+        kind, drive = BLACK_BOX, run_black_box
     else:
-        plan = make_plan(**settings, sign=sign, deterministic=not Objective(fn, args).noisy)
-        drive = functools.partial(_run_traced, plan, fn, args)
-        if (progress or checkpoint is not None) and _under_transformation(args, plan):
-            if checkpoint is not None:
-                raise TypeError("checkpoint needs Python between steps, so not under jit or vmap.")
+        plan = make_plan(given, sign=sign, deterministic=not Objective(fn, args).noisy)
+        kind, drive = JAX_FUNCTION, _run_traced
+        if (progress or folder is not None or callback) and _under_transformation(args, plan):
+            if folder is not None or callback is not None:
+                name = "callback" if folder is None else "checkpoint"
+                raise TypeError(f"{name} needs Python between steps, so not under jit or vmap.")
             warnings.warn("progress shows nothing under jit or vmap.", stacklevel=3)
             progress = False
 
     with contextlib.ExitStack() as stack:
-        folder = report = None
-        if checkpoint is not None:
-            claim = claim_folder(checkpoint, plan, args, black_box=isinstance(fn, BlackBox))
-            folder = stack.enter_context(claim)
+        checkpoint = report = None
+        if folder is not None:
+            settings = Settings(plan, kind, args, given.scale)
+            checkpoint = Checkpoint(stack.enter_context(claim(folder)), plan, settings)
         if progress:
             report = stack.enter_context(progress_bar(int(plan.budget)))
-        result = drive(folder, report)
+        result = drive(plan, fn, args, checkpoint, Watcher(callback, report))
         if report is not None:
             report(int(result.evaluations))
         return result
@@ -130,25 +147,21 @@ def _under_transformation(*arguments: Any) -> bool:
     return is_traced(arguments, jnp.zeros(()) + 1)
 
 
-def _run_black_box(
-    plan: Plan, box: BlackBox, args: tuple[Any, ...], folder: Any, report: Any
-) -> Result:
-    call = box, args, plan.layout, host_seed(plan.noise_key(0))
-    if folder is None:
-        return HostRun(plan, Caller(*call), report).run()
-    with contextlib.closing(Journal(folder / "evaluations.bin", plan.task.dim)) as journal:
-        scale: Any = plan.task.scale
-        return HostRun(plan, JournalledCaller(journal, scale, *call), report).run()
-
-
 def _run_traced(
-    plan: Plan, fn: Callable[..., ArrayLike], args: tuple[Any, ...], folder: Any, report: Any
+    plan: Plan,
+    fn: Callable[..., ArrayLike],
+    args: tuple[Any, ...],
+    checkpoint: Checkpoint | None,
+    watcher: Watcher,
 ) -> Result:
     def run(args: tuple[Any, ...]) -> Result:
-        if folder is None and report is None:
-            start = loop.run if _under_transformation(fn, args, plan) else launch
-            return start(plan, Objective(fn, args))
-        return segments.run(plan, Objective(fn, args), folder, report)
+        objective = Objective(fn, args)
+        if checkpoint is not None or watcher.watches:
+            return segments.run(plan, objective, checkpoint, watcher)
+        if _under_transformation(objective, plan):
+            return loop.run(plan, objective)
+        result = launch(plan, objective)
+        return dataclasses.replace(result, x=plan.layout.labelled(result.x))
 
     # Python numbers become arrays, so that new values do not recompile. If the objective needs
     # them as they are, for a shape or a branch, they stay constants.
@@ -158,7 +171,8 @@ def _run_traced(
     try:
         return run(traced_args)
     except (TypeError, ValueError, IndexError):
-        pass
+        if watcher.has_seen:  # The objective was traced, so this is the callback's own error.
+            raise
     return run(args)
 
 

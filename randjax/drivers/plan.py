@@ -1,6 +1,7 @@
 """The checked settings of one run, and the rules that every driver follows."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import is_traced, whole_number
 from randjax.core.keys import neighbour, read_key
+from randjax.core.known import padded, read_known
 from randjax.core.layout import Layout
 from randjax.core.state import State
 from randjax.core.task import Task, read_budget, read_task
@@ -22,6 +24,21 @@ from randjax.core.trees import floats_as_leaves
 _START, _SEARCH, _CONFIRM, _NOISE = range(4)
 # Far above any index of a `split`, so that a run shares no key with the user's own code.
 _RUN = 0xFFFF_FFFE
+
+
+class Arguments(NamedTuple):
+    """The arguments of `minimize` that shape a run, as the user gave them."""
+
+    x0: PyTree
+    key: PRNGKeyArray
+    budget: int
+    method: str | Algorithm
+    bounds: Any
+    scale: PyTree
+    target: float | None
+    confirm: int | None
+    history: int
+    known: Any
 
 
 class Plan(eqx.Module):
@@ -83,49 +100,71 @@ class Plan(eqx.Module):
         """One entry of the history: the answer, its estimated value and the lowest value."""
         return *transitions.answer(self.algorithm, state), state.best_value
 
+    def knowing(self, points: Float[Array, "n d"], values: Float[Array, " n"]) -> "Plan":
+        """This plan with earlier evaluations, and the best of them as its start."""
+        points, values = known = padded(points, values, self.task.dtype)
+        xp: Any = jnp if is_traced(known, self.task) else np
+        lower, upper = self.task.bounds or (-np.inf, np.inf)
+        inside = xp.isfinite(points) & (points >= xp.atleast_2d(lower))
+        usable = xp.isfinite(values) & xp.all(inside & (points <= xp.atleast_2d(upper)), axis=1)
+        best = points[xp.argmin(xp.where(usable, values, np.inf))]
+        start = xp.where(usable.any(), best, self.task.x0)
+        return dataclasses.replace(self, task=self.task.replace(x0=start), known=known)
 
-def make_plan(
-    *,
-    x0: PyTree,
-    key: PRNGKeyArray,
-    budget: int,
-    method: str | Algorithm,
-    bounds: Any,
-    scale: PyTree,
-    target: float | None,
-    confirm: int | None,
-    history: int,
-    sign: int,
-    deterministic: bool,
-) -> Plan:
+    def for_workers(self, count: int) -> "Plan":
+        """This plan with the variant of its method that keeps `count` workers busy."""
+        if count == 1:
+            return self
+        algorithm = self.algorithm.for_workers(count)
+        check_fit(algorithm, self.task.dim, int(self.task.budget))
+        return dataclasses.replace(self, algorithm=floats_as_leaves(algorithm))
+
+    def with_budget(self, budget: int) -> "Plan":
+        """This plan for a run on the host as it was under an earlier budget."""
+        reserved = int(self.confirm)
+        if self.default_confirm:
+            reserved = _reserve(self.algorithm, self.task.dim, budget, deterministic=False)
+        counts: Any = np.array([budget, budget - reserved], np.int32)
+        return dataclasses.replace(self, budget=counts[0], task=self.task.replace(budget=counts[1]))
+
+    def after(self, spent: int) -> "Plan":
+        """This plan for a new search, with draws of its own, after `spent` evaluations."""
+        least = self.algorithm.required_evaluations(self.task.dim)
+        left: Any = np.int32(max(int(self.task.budget) - spent, least))
+        key = jax.random.fold_in(self.key, spent)
+        return dataclasses.replace(self, key=key, task=self.task.replace(budget=left))
+
+
+def make_plan(given: Arguments, *, sign: int, deterministic: bool) -> Plan:
     """Check the arguments of `minimize`."""
-    algorithm = registry.read_method(method)
-    budget = read_budget(budget)
-    history = whole_number("history", history, at_least=0)
-    task, layout, valid = read_task(x0, bounds, scale, budget)
-    if confirm is None:
-        spare = max(budget - algorithm.required_evaluations(task.dim), 0)
-        reserved = min(1 if deterministic else _default_confirm(budget), spare)
+    algorithm = registry.read_method(given.method)
+    budget = read_budget(given.budget)
+    history = whole_number("history", given.history, at_least=0)
+    task, layout, valid = read_task(given.x0, given.bounds, given.scale, budget)
+    if given.confirm is None:
+        reserved = _reserve(algorithm, task.dim, budget, deterministic)
     else:
-        reserved = whole_number("confirm", confirm, at_least=0)
+        reserved = whole_number("confirm", given.confirm, at_least=0)
         if reserved >= budget:
             raise ValueError(f"confirm ({reserved}) is part of budget ({budget}), so must be less.")
     check_fit(algorithm, task.dim, budget - reserved)
     counts: Any = np.array([budget, budget - reserved], np.int32)
-    return Plan(
+    plan = Plan(
         algorithm=floats_as_leaves(algorithm),
         task=task.replace(budget=counts[1]),
         layout=layout,
-        key=jax.random.fold_in(read_key(key), _RUN),
+        key=jax.random.fold_in(read_key(given.key), _RUN),
         x0=task.x0,
         known=None,
         budget=counts[0],
-        target=_read_target(target, sign, task.dtype),
+        target=_read_target(given.target, sign, task.dtype),
         marks=log_spaced(budget, history) if history else None,
         valid=valid,
         sign=sign,
-        default_confirm=confirm is None,
+        default_confirm=given.confirm is None,
     )
+    known = read_known(given.known, layout, task)
+    return plan if known is None else plan.knowing(known[0], sign * known[1])
 
 
 def log_spaced(budget: int, count: int) -> Any:
@@ -137,9 +176,10 @@ def log_spaced(budget: int, count: int) -> Any:
     return np.array([*marks, budget], np.int32)
 
 
-def _default_confirm(budget: int) -> int:
-    """2% of the budget, from 4 to 200, and at most a quarter of a tiny one."""
-    return min(max(budget // 50, 4), 200, max(budget // 4, 1))
+def _reserve(algorithm: Algorithm, dim: int, budget: int, deterministic: bool) -> int:
+    """The default `confirm`: 2% of the budget, from 4 to 200, and at most a quarter of it."""
+    wanted = 1 if deterministic else min(max(budget // 50, 4), 200, max(budget // 4, 1))
+    return min(wanted, max(budget - algorithm.required_evaluations(dim), 0))
 
 
 def _read_target(target: Any, sign: int, dtype: np.dtype[Any]) -> Any:

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from randjax import sampling
-from randjax.core.black_box import BlackBox, Caller
+from randjax.core.black_box import BlackBox
+from randjax.core.calls.caller import Caller
+from randjax.core.calls.request import Request
 from randjax.core.fields import whole_number
 from randjax.core.layout import Layout
 from randjax.core.objective import as_scalar
@@ -186,6 +188,5 @@ def _mean_on_host(
 ) -> np.float64:
     seed = [] if key is None else jax.random.key_data(key).tolist()
     indices = range(1, count + 1)
-    rows = Caller(box, (), layout, seed).many(np.tile(flat, (count, 1)), indices, indices)
-    # Sorted, since an executor finishes them in any order and a sum depends on it.
-    return np.float64(np.mean([value for _, value in sorted(rows)]))
+    request = Request(np.tile(flat, (count, 1)), indices, indices)
+    return np.float64(np.mean(Caller(box, (), layout, seed).values(request)))

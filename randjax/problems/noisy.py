@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from randjax import sampling
 from randjax.core.black_box import BlackBox
+from randjax.core.calls.values import real_array
 from randjax.core.objective import as_scalar, takes_keyword
 from randjax.problems.noise import Noise, parse_noise
 
@@ -90,10 +91,7 @@ class _NoisyOnHost:
             self._keywords[count] = tuple(accepted(self.fn, count, **offered))
         value = self.fn(x, *args, **{name: offered[name] for name in self._keywords[count]})
         is_scalar = hasattr(value, "__float__") and not hasattr(value, "shape")
-        array = np.asarray(float(value) if is_scalar else value)
-        wrong_size = evaluation is not None and array.size != np.size(evaluation)
-        if array.dtype.kind not in "biuf" or wrong_size:
+        array = real_array(float(value) if is_scalar else value)
+        if array is None or (evaluation is not None and array.size != np.size(evaluation)):
             return value  # The driver's error then names what the user's function returned.
-        if np.ma.is_masked(value):
-            array = np.ma.filled(value.astype(float), np.nan)
         return self.noise(array, rng=fresh_rng or rng, evaluation=evaluation)

@@ -113,6 +113,7 @@ def fragile(x):
     return bowl(x)
 
 
+@pytest.mark.filterwarnings("ignore:The objective failed at")
 @pytest.mark.parametrize("mode", ["plain", "batched", "executor"])
 def test_exceptions_come_out_with_the_point_or_count_as_nan(mode):
     with concurrent.futures.ThreadPoolExecutor(2) as pool:

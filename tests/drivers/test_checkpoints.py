@@ -100,7 +100,7 @@ def test_a_compiled_run_continues(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"budget": 70}, "budget is 60, not 70"),
+        ({"budget": 50}, "budget is 60, not 50"),
         ({"key": jax.random.key(1)}, "key"),
         ({"x0": (1.0, 0.0)}, "x0"),
         ({"bounds": (-1, 1)}, "lower bounds"),
@@ -194,4 +194,5 @@ def test_stored_snapshot_of_version_1_opens(tmp_path):
     # The stored search is complete, so another objective shows that it was not run again.
     stored = minimize(lambda x, key: 0.0, method="adaptive_matyas", history=4, checkpoint=folder)
     whole = minimize(noisy_bowl, method="adaptive_matyas", history=4)
-    chex.assert_trees_all_close(stored.state, whole.state, atol=1e-4)
+    chex.assert_trees_all_close(stored.state.method, whole.state.method, atol=1e-4)
+    assert stored.state.evaluations == whole.state.evaluations

@@ -1,91 +1,133 @@
-"""A checkpoint folder, and the settings that tie it to one run."""
+"""A checkpoint folder, and the manifest that says whose it is."""
 
 import contextlib
 import json
 import os
+import re
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-
-from randjax.core.files import TEMPORARY_SUFFIX, atomic_write, locked
-from randjax.core.fingerprint import as_text, flat_settings
+from randjax.core.columns import Variable, variables
+from randjax.core.files import atomic_write, holds_files, locked
+from randjax.drivers.checkpoints.settings import Settings
 from randjax.drivers.plan import Plan
 
 FORMAT = "randjax-checkpoint"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "checkpoint.json"
+
+Folder = str | os.PathLike[str]
+
+
+class Leg(NamedTuple):
+    """A stretch of a run with one budget.
+
+    Attributes:
+        start: How many events the journal held when it began.
+        afresh: The method starts anew, informed of those events. Otherwise it goes on.
+    """
+
+    budget: int
+    start: int
+    afresh: bool
+
+
+class Manifest(NamedTuple):
+    """The content of `checkpoint.json`, with what version 1 lacks filled in."""
+
+    version: int
+    id: str
+    settings: dict[str, str]
+    revisions: dict[str, int]
+    variables: list[Variable]
+    legs: list[Leg]
+
+
+class Checkpoint:
+    """A new folder, or one made by the same run. Anything else is refused untouched.
+
+    Open it while holding the folder with `claim`.
+    """
+
+    def __init__(self, path: Path, plan: Plan, settings: Settings) -> None:
+        self.path = path
+        first = [Leg(int(plan.budget), 0, afresh=True)]
+        named = variables(plan.layout)
+        new = Manifest(VERSION, uuid.uuid4().hex, settings.text, settings.revisions, named, first)
+        if (path / _MANIFEST).exists():
+            stored = read_manifest(path)
+            settings.check(path, stored.settings, stored.revisions, stored.version)
+            self._manifest = new._replace(id=stored.id, legs=stored.legs)
+        else:
+            self._write(new)
+
+    @property
+    def id(self) -> str:
+        return self._manifest.id
+
+    @property
+    def legs(self) -> list[Leg]:
+        return self._manifest.legs
+
+    def add_leg(self, leg: Leg) -> None:
+        self._write(self._manifest._replace(legs=[*self.legs, leg]))
+
+    def _write(self, manifest: Manifest) -> None:
+        legs = [leg._asdict() for leg in manifest.legs]
+        content = {"format": FORMAT, **manifest._asdict(), "legs": legs}
+        with atomic_write(self.path / _MANIFEST) as file:
+            file.write(json.dumps(content, indent=2).encode())
+        self._manifest = manifest
 
 
 @contextlib.contextmanager
-def claim_folder(
-    folder: str | os.PathLike[str], plan: Plan, args: tuple[Any, ...], *, black_box: bool
-) -> Iterator[Path]:
-    """Hold a new folder, or one made by the same run. Anything else is refused untouched."""
+def claim(folder: Folder, *, wait: bool = False) -> Iterator[Path]:
+    """Hold a folder that is new, empty or a checkpoint, against other runs."""
     folder = Path(folder)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
-    manifest = folder / _MANIFEST
-    settings = _settings(plan, args, black_box)
-    if manifest.exists():
-        _compare(folder, _read_settings(manifest), settings)
-    elif any(path.suffix != TEMPORARY_SUFFIX for path in folder.glob("*")):
+    if holds_files(folder) and not (folder / _MANIFEST).exists():
         raise ValueError(f"{folder} holds files but no randjax checkpoint. Name a new folder.")
-    else:
-        folder.mkdir(parents=True, exist_ok=True)
-        content = {"format": FORMAT, "version": VERSION, "settings": settings}
-        with atomic_write(manifest) as file:
-            file.write(json.dumps(content, indent=2).encode())
-    with locked(folder, f"Another run is using the checkpoint {folder}."):
+    folder.mkdir(parents=True, exist_ok=True)
+    with locked(folder, f"Another run is using the checkpoint {folder}.", wait=wait):
         yield folder
 
 
-def _read_settings(manifest: Path) -> dict[str, Any]:
+def holder(folder: Path) -> str | None:
+    """The kind of run that a folder belongs to, if any."""
+    exists = (folder / _MANIFEST).exists()
+    return read_manifest(folder).settings.get("objective") if exists else None
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """Read a checkpoint's manifest, of any version up to this one."""
+    path = folder / _MANIFEST
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} is not a randjax checkpoint: it has no {_MANIFEST}.")
     try:
-        content = json.loads(manifest.read_bytes())
+        content = json.loads(path.read_bytes())
         known, version = content["format"] == FORMAT, int(content["version"])
+        if known and version == 1:
+            return _from_version_1(dict(content["settings"]))
         if known and version == VERSION:
-            return dict(content["settings"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{manifest} is damaged, or is not a randjax checkpoint.") from error
+            named = [(name, tuple(shape)) for name, shape in content["variables"]]
+            legs = [Leg(**leg) for leg in content["legs"]]
+            settings = {**content["settings"], "budget": str(legs[-1].budget)}
+            return Manifest(version, content["id"], settings, content["revisions"], named, legs)
+    except (IndexError, KeyError, SyntaxError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or is not a randjax checkpoint.") from error
     if not known:
-        raise ValueError(f"{manifest} is not a randjax checkpoint.")
+        raise ValueError(f"{path} is not a randjax checkpoint.")
     raise ValueError(
-        f"{manifest} has format version {version}, newer than {VERSION}. Upgrade randjax to "
+        f"{path} has format version {version}, newer than {VERSION}. Upgrade randjax to "
         "continue it."
     )
 
 
-def _compare(folder: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
-    # A hyperparameter that the stored run did not know is a later addition, not a difference.
-    for name, value in stored.items():
-        if given.get(name) != value:
-            raise ValueError(
-                f"The checkpoint {folder} belongs to another run: its {name} is {value}, not "
-                f"{given.get(name)}. Repeat its settings, or name a new folder."
-            )
-
-
-def _settings(plan: Plan, args: tuple[Any, ...], black_box: bool) -> dict[str, Any]:
-    lower, upper = plan.task.bounds or (None, None)
-    settings = {
-        "objective": "BlackBox" if black_box else "JAX function",
-        "goal": "minimize" if plan.sign > 0 else "maximize",
-        "budget": plan.budget,
-        "confirm": "default" if plan.default_confirm else plan.confirm,
-        "key": plan.key,
-        "precision": plan.task.dtype.name,
-        "x0": plan.task.x0,
-        "lower bounds": lower,
-        "upper bounds": upper,
-        "scale": plan.task.scale,
-        "target": None if plan.target is None else plan.sign * plan.target,
-        # Other objects have no lasting identity, and strings are often temporary paths.
-        "args": [leaf for leaf in jax.tree.leaves(args) if eqx.is_array_like(leaf)],
-        **dict(flat_settings("method", plan.algorithm)),
-    }
-    if not black_box:  # A journal's replay rebuilds any history.
-        settings["history"] = 0 if plan.marks is None else len(plan.marks)
-    return {name: as_text(value) for name, value in settings.items()}
+def _from_version_1(settings: dict[str, str]) -> Manifest:
+    hashed = re.match(r"(\d+) values", settings["x0"])
+    dim = int(hashed[1]) if hashed else len(json.loads(settings["x0"]))
+    legs = [Leg(int(settings["budget"]), 0, afresh=True)]
+    return Manifest(1, uuid.uuid4().hex, settings, {}, [("x", (dim,))], legs)

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from randjax.core.files import atomic_write
 from randjax.core.keys import is_key
+from randjax.core.state import State
+from randjax.drivers.checkpoints.migration import Archive, restore
 
 T = TypeVar("T")
 
@@ -28,10 +29,15 @@ def save_state(path: str | os.PathLike[str], state: Any) -> None:
     """
     path = Path(path)
     if path.exists():
-        _read(path, header_only=True)
+        read_archive(path, header_only=True)
     leaves = _named_arrays(state)
     dtypes = {name: str(leaf.dtype) for name, leaf in leaves.items()}
-    header = {"format": FORMAT, "version": VERSION, "dtypes": dtypes}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "dtypes": dtypes,
+        "revisions": _revisions(state),
+    }
     arrays: dict[str, Any] = {f"leaf{i}": _to_numpy(leaf) for i, leaf in enumerate(leaves.values())}
     arrays[_HEADER] = np.array(json.dumps(header))
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -40,35 +46,17 @@ def save_state(path: str | os.PathLike[str], state: Any) -> None:
 
 
 def load_state(path: str | os.PathLike[str], like: T) -> T:
-    """Read what `save_state` wrote. `like` gives the structure: a fresh `init` of the method."""
-    stored = _read(Path(path))
-    expected = _named_arrays(like)
-    gained = (".start_value", "._stream_seed", ".task.guessed")
-    expected = {k: v for k, v in expected.items() if k in stored or not k.endswith(gained)}
-    if stored.keys() != expected.keys():
-        name = min(stored.keys() ^ expected.keys())
-        where = "the file" if name in stored else "`like`"
-        raise ValueError(f"{path} holds another kind of state: only {where} has {name}.")
+    """Read what `save_state` wrote. `like` gives the structure: a fresh `init` of the method.
 
-    def restore(key_path: Any, leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
-        name = jax.tree_util.keystr(key_path)
-        if name not in stored:
-            return leaf
-        dtype, array = stored[name]
-        shape = array.shape[:-1] if dtype.startswith("key<") else array.shape
-        if (dtype, shape) != (str(leaf.dtype), leaf.shape):
-            raise ValueError(
-                f"{path} holds {name} as {dtype}{list(shape)}, but `like` has "
-                f"{leaf.dtype}{list(leaf.shape)}. Use the same method, x0 and precision."
-            )
-        if is_key(leaf):
-            return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
-        array = array.view(leaf.dtype)
-        return jnp.asarray(array) if isinstance(leaf, jax.Array) else array
+    The state of an earlier revision of the method is brought up to date.
+    """
+    return restore(read_archive(Path(path)), like)
 
-    return jax.tree.map_with_path(restore, like)
+
+def _revisions(tree: Any) -> dict[str, int] | None:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
+    origins = [node._origin for node in nodes if isinstance(node, State) and node._origin]
+    return dict(pair for origin in origins for pair in origin.revisions) or None
 
 
 def _named_arrays(tree: Any) -> dict[str, Any]:
@@ -82,14 +70,16 @@ def _to_numpy(leaf: Any) -> np.ndarray:
     return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
 
 
-def _read(path: Path, header_only: bool = False) -> dict[str, tuple[str, np.ndarray]]:
+def read_archive(path: Path, header_only: bool = False) -> Archive:
+    """Read a state file, or say why it is none."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             header = json.loads(archive[_HEADER].item())
             version = header["version"] if header["format"] == FORMAT else None
             if version == VERSION:
                 entries = [] if header_only else enumerate(header["dtypes"].items())
-                return {name: (dtype, archive[f"leaf{i}"]) for i, (name, dtype) in entries}
+                arrays = {name: (dtype, archive[f"leaf{i}"]) for i, (name, dtype) in entries}
+                return Archive(path, arrays, header.get("revisions"))
     except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or is not a randjax state.") from error
     if version is None:

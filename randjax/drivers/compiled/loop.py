@@ -20,7 +20,18 @@ from randjax.drivers.plan import Plan
 
 @eqx.filter_jit
 def run(plan: Plan, objective: Objective) -> Result:
-    """Search, then confirm."""
+    """Search, then confirm. No gradient flows in, nor out from values that `fn` closes over."""
+    return _constant(_run(*_constant((plan, objective))))
+
+
+def _constant(tree: Any) -> Any:
+    def stop(leaf: Any) -> Any:
+        return jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(stop, tree)
+
+
+def _run(plan: Plan, objective: Objective) -> Result:
     if plan.marks is None:
         return finish(plan, objective, search(plan, objective, plan.begin()), None)
 
@@ -37,8 +48,7 @@ def search(
     """Step until the search ends, or until one more batch could pass `mark` evaluations."""
     algorithm = plan.algorithm
     if mark is not None:
-        size = eqx.filter_eval_shape(transitions.propose, algorithm, plan.key, state, True)
-        last_start = jnp.where(mark < state.limit, mark - size.mask.shape[0], state.limit)
+        last_start = jnp.where(mark < state.limit, mark - batch_size(plan, state), state.limit)
 
     # Under vmap this stays unbatched, and the loop needs no masking, for as long as the
     # method's counts do not depend on the seed.
@@ -52,6 +62,14 @@ def search(
         return transitions.absorb(algorithm, state, batch, values if plan.sign > 0 else -values)[0]
 
     return seeds_last(lambda: jax.lax.while_loop(unfinished, step, state))
+
+
+def batch_size(plan: Plan, state: State) -> int:
+    """The number of rows in each of the method's batches."""
+    key = plan.search_key(state.steps)
+    return eqx.filter_eval_shape(transitions.propose, plan.algorithm, key, state, True).mask.shape[
+        0
+    ]
 
 
 def finish(

@@ -1,63 +1,129 @@
-"""The compiled driver in pieces, so that Python can show progress and save between them."""
+"""The compiled driver in pieces, so that Python can watch, stop and save between them."""
 
+import dataclasses
+import functools
 import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from randjax.core import transitions
 from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.drivers.checkpoints.snapshot import load_state, save_state
+from randjax.drivers.checkpoints.folder import Checkpoint, Leg
+from randjax.drivers.checkpoints.migration import restore
+from randjax.drivers.checkpoints.snapshot import read_archive, save_state
 from randjax.drivers.compiled import loop
-from randjax.drivers.plan import Plan
+from randjax.drivers.plan import Plan, log_spaced
+from randjax.drivers.progress import Watcher, attach_result, interim
 
 _SECONDS_PER_SEGMENT = 0.25
+_SNAPSHOT = "state.npz"
 
 _begin = eqx.filter_jit(Plan.begin)
 _finish = eqx.filter_jit(loop.finish)
 
 
 @eqx.filter_jit
-def _advance(plan: Plan, objective: Objective, state: State, mark: Any) -> tuple[State, Any, Any]:
+def _advance(plan: Plan, objective: Objective, state: State, mark: Any) -> tuple[Any, ...]:
     state = loop.search(plan, objective, state, mark)
-    return state, plan.checkpoint(state), plan.finished(state)
+    return state, (plan.checkpoint(state), plan.finished(state), loop.batch_size(plan, state))
 
 
 def run(
-    plan: Plan, objective: Objective, folder: Path | None, report: Callable[[int], None] | None
+    plan: Plan, objective: Objective, checkpoint: Checkpoint | None, watcher: Watcher
 ) -> Result:
-    """Run as `loop.run` does, continuing from the snapshot in `folder` if there is one."""
-    marks = [int(plan.budget)] if plan.marks is None else plan.marks.tolist()
-    state = _begin(plan)
-    entry = eqx.filter_eval_shape(Plan.checkpoint, plan, state)
-    checkpoints = [np.zeros((len(marks), *part.shape), part.dtype) for part in entry]
-    position = 0
-    snapshot = None if folder is None else folder / "state.npz"
-    if snapshot is not None and snapshot.exists():
-        like = {"state": state, "history": checkpoints, "position": np.int32(position)}
-        saved: Any = load_state(snapshot, like=like)
-        state, checkpoints, position = saved["state"], saved["history"], int(saved["position"])
+    """Run as `loop.run` does, continuing from the checkpoint's snapshot if there is one."""
+    segments = _Segments(plan, objective, checkpoint)
+    try:
+        stopped = segments.search(watcher)
+        return jax.block_until_ready(segments.result(stopped))
+    except KeyboardInterrupt as interrupt:
+        attach_result(interrupt, segments.result(stopped=True))
+        raise
 
-    stride = 1
-    for index, mark in enumerate(marks):
-        while position < mark:
-            started = time.monotonic()
-            position = min(position + stride, mark)
-            state, entry, finished = _advance(plan, objective, state, np.int32(position))
-            for column, part in zip(checkpoints, jax.device_get(entry), strict=True):
-                column[index:] = part
-            if finished:
-                position = marks[-1]
-            if time.monotonic() - started < _SECONDS_PER_SEGMENT:
-                stride = min(2 * stride, marks[-1])
-            if snapshot is not None:
-                progress = {"state": state, "history": checkpoints, "position": np.int32(position)}
-                save_state(snapshot, progress)
-            if report is not None:
-                report(int(state.evaluations))
-    return _finish(plan, objective, state, checkpoints)
+
+class _Segments:
+    """A search that has made every batch that is sure to fit in `position` evaluations."""
+
+    def __init__(self, plan: Plan, objective: Objective, checkpoint: Checkpoint | None) -> None:
+        self._plan, self._objective = plan, objective
+        self._marks = [int(plan.budget)] if plan.marks is None else plan.marks.tolist()
+        self._state, self._position = _begin(plan), 0
+        entry = eqx.filter_eval_shape(Plan.checkpoint, plan, self._state)
+        self._history = [np.zeros((len(self._marks), *part.shape), part.dtype) for part in entry]
+        self._snapshot = None if checkpoint is None else checkpoint.path / _SNAPSHOT
+        self._saved = time.monotonic()
+        if checkpoint is not None:
+            if (checkpoint.path / _SNAPSHOT).exists():
+                self._load(checkpoint)
+            if checkpoint.legs[-1].budget != plan.budget:
+                start = int(self._state.evaluations)
+                checkpoint.add_leg(Leg(int(plan.budget), start, afresh=False))
+
+    def search(self, watcher: Watcher) -> bool:
+        """Search to the end. Returns whether the callback stopped it first."""
+        stride, size, shown = 1, 1, 0
+        for index, mark in enumerate(self._marks):
+            while self._position < mark:
+                started = time.monotonic()
+                count = int(self._state.evaluations)
+                if watcher.callback is None:
+                    position = self._position + stride
+                else:  # One batch at a time; a continued run first shows where it stands.
+                    position = count + size if count == shown else self._position
+                position = min(max(position, self._position, 1), mark)
+                state, news = _advance(self._plan, self._objective, self._state, np.int32(position))
+                entry, finished, size = jax.device_get(news)
+                for column, part in zip(self._history, entry, strict=True):
+                    column[index:] = part
+                self._state, self._position = state, self._marks[-1] if finished else position
+                if time.monotonic() - started < _SECONDS_PER_SEGMENT:
+                    stride = min(2 * stride, self._marks[-1])
+
+                count, size, exact = int(state.evaluations), int(size), not self._objective.noisy
+                progress = functools.partial(interim, self._plan, state, entry, count, exact)
+                stop = True  # so that an exception from the callback saves too
+                try:
+                    stop = count > shown and watcher.stops(count, progress) and not finished
+                finally:
+                    self._save(stop or finished or watcher.callback is None)
+                if stop:
+                    return True
+                shown = count
+        return False
+
+    def result(self, stopped: bool) -> Result:
+        result = _finish(self._plan, self._objective, self._state, self._history, stopped)
+        return dataclasses.replace(result, x=self._plan.layout.labelled(result.x))
+
+    def _save(self, now: bool) -> None:
+        due = now or time.monotonic() - self._saved > _SECONDS_PER_SEGMENT
+        if self._snapshot is not None and due:
+            counts = {"position": np.int32(self._position), "budget": np.int32(self._plan.budget)}
+            save_state(self._snapshot, {"state": self._state, "history": self._history, **counts})
+            self._saved = time.monotonic()
+
+    def _load(self, checkpoint: Checkpoint) -> None:
+        plan, archive = self._plan, read_archive(checkpoint.path / _SNAPSHOT)
+        like = transitions.with_origin(self._state, plan.algorithm)
+        state = restore(archive, like, "['state']")
+        stored = {name: array for name, (_, array) in archive.arrays.items()}
+        try:
+            history = [stored[f"['history'][{i}]"] for i in range(len(self._history))]
+            position = int(stored["['position']"])
+        except KeyError as error:
+            raise ValueError(f"{archive.path} is not the snapshot of a run.") from error
+        budget = int(stored.get("['budget']", checkpoint.legs[0].budget))
+        if budget != plan.budget:
+            share = jnp.asarray(plan.task.budget)
+            state = dataclasses.replace(state, limit=share, task=state.task.replace(budget=share))
+            position = min(position, int(state.evaluations))
+            # Each new mark takes the last entry that used no more evaluations.
+            rows = np.searchsorted(log_spaced(budget, len(history[0])), self._marks, "right")
+            history = [column[np.maximum(rows - 1, 0)] for column in history]
+        self._state, self._history, self._position = state, history, position

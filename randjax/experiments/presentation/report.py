@@ -64,11 +64,7 @@ def write(results: Analysis, path: Path, target: Target, baseline: str | None) -
     main = "\n".join(
         f'<h2 id="s{i}">{t}</h2>\n{body}' for i, (t, body) in enumerate(bodies.items())
     )
-    css = (
-        resources.files(__package__)
-        .joinpath("report.css")
-        .read_text("utf-8")
-    )
+    css = resources.files(__package__).joinpath("report.css").read_text("utf-8")
     page = (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

@@ -1,0 +1,201 @@
+"""Ask and tell for a person at a rig, or for a job queue."""
+
+import contextlib
+import dataclasses
+import operator
+import threading
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from randjax.core.algorithm import Algorithm
+from randjax.core.calls.values import as_float
+from randjax.core.fields import whole_number
+from randjax.core.result import Result
+from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder
+from randjax.drivers.checkpoints.journal import Event, Journal
+from randjax.drivers.checkpoints.replay import resume
+from randjax.drivers.checkpoints.settings import STUDY, Settings
+from randjax.drivers.host.desk import Desk
+from randjax.drivers.host.run import HostRun
+from randjax.drivers.plan import Arguments, Plan, make_plan
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """One point to evaluate. It can be pickled.
+
+    Attributes:
+        number: Its place among the study's trials, from 1.
+        x: The point: NumPy values in `x0`'s structure.
+    """
+
+    number: int
+    x: PyTree = dataclasses.field(compare=False)
+    _study: str = dataclasses.field(repr=False)
+
+
+class Study:
+    """A run of `minimize` whose evaluations you make yourself: in any order, late, or never.
+
+    The other arguments mean what they do in `randjax.minimize`. Asked and told in turn, a study
+    is the run that `minimize` makes of a `BlackBox`. Threads may share a study, and processes
+    may share its checkpoint.
+
+    Args:
+        workers: How many trials will usually be out at once. `auto` and `trust_region` then
+            propose so many at a time.
+        maximize: Look for the highest value.
+        checkpoint: A folder. The same call continues from it, pending trials included, and a
+            larger `budget` extends it.
+
+    Example:
+        >>> study = randjax.Study({"heat": 60.0}, key=jax.random.key(0), budget=30)
+        >>> while not study.done:
+        ...     trial = study.ask()
+        ...     study.tell(trial, (trial.x["heat"] - 71) ** 2)
+        >>> result = study.result()
+    """
+
+    def __init__(
+        self,
+        x0: PyTree,
+        *,
+        key: PRNGKeyArray,
+        budget: int,
+        method: str | Algorithm = "auto",
+        bounds: Any = None,
+        scale: PyTree = None,
+        target: float | None = None,
+        confirm: int | None = None,
+        history: int = 0,
+        known: Any = None,
+        workers: int = 1,
+        maximize: bool = False,
+        checkpoint: Folder | None = None,
+    ) -> None:
+        given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+        self._workers = whole_number("workers", workers, at_least=1)
+        with jax.enable_x64(True):
+            plan = make_plan(given, sign=-1 if maximize else 1, deterministic=False)
+        self._plan = plan.for_workers(self._workers)
+        self._unflatten = plan.layout.host_unflattener()
+        self._lock = threading.RLock()
+        self._folder = None if checkpoint is None else Path(checkpoint).absolute()
+        self._journals: list[Journal] = []
+        if self._folder is None:
+            self._desk, self._id = self._begin(self._plan, []), uuid.uuid4().hex
+        else:
+            self._settings = Settings(plan, STUDY, (), scale)
+            with self._up_to_date():
+                pass
+
+    @property
+    def done(self) -> bool:
+        """Whether there is nothing more to ask for. Pending trials may still be told."""
+        with self._up_to_date() as desk:
+            return desk.left <= 0 or desk.run.request is None
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that were asked for and not yet told."""
+        with self._up_to_date() as desk:
+            return [self._trial(*item) for item in desk.pending.items()]
+
+    def ask(self) -> Trial:
+        """Return the next trial. It never waits for those that are pending."""
+        with self._up_to_date() as desk:
+            if desk.left <= 0:
+                raise RuntimeError(
+                    f"All {self._plan.budget} trials have been asked for. Check study.done "
+                    "first, or open the checkpoint with a larger budget."
+                )
+            with self._changing() as journals:
+                number, point = desk.ask()
+                if journals:
+                    # The count of values told places the trial among them, for a replay.
+                    journals[1].append(Event(number, point, journals[0].count))
+            return self._trial(number, point)
+
+    def tell(self, trial: Trial | int, value: float) -> None:
+        """Report the value of a trial, or of the trial with that number. NaN means it failed."""
+        value = as_float(value)
+        with self._up_to_date() as desk:
+            number = self._pending_number(trial, desk)
+            with self._changing() as journals:
+                if journals:
+                    journals[0].append(Event(number, desk.pending[number], value))
+                desk.tell(number, value)
+
+    def result(self) -> Result:
+        """The result from the values told so far. Before the end its status is `STOPPED`."""
+        with self._up_to_date() as desk:
+            run = desk.run
+            return run.result(stopped=desk.left > 0 and run.request is not None)
+
+    def _trial(self, number: int, point: Any) -> Trial:
+        return Trial(number, self._unflatten(point), self._id)
+
+    def _pending_number(self, trial: Any, desk: Desk) -> int:
+        if isinstance(trial, Trial):
+            if trial._study != self._id:
+                raise ValueError(f"Trial {trial.number} belongs to another study.")
+            number = trial.number
+        elif (
+            isinstance(trial, bool) or not hasattr(trial, "__index__") or getattr(trial, "ndim", 0)
+        ):
+            raise TypeError(
+                f"tell needs a trial from ask, or its number; got {trial!r}. For evaluations of "
+                "your own, use known=."
+            )
+        else:
+            number = operator.index(trial)
+        if number not in desk.pending:
+            was_asked = 0 < number <= self._plan.budget - desk.left
+            problem = "has been told already" if was_asked else "has not been asked for"
+            raise ValueError(f"Trial {number} {problem}.")
+        return number
+
+    @contextlib.contextmanager
+    def _up_to_date(self) -> Iterator[Desk]:
+        """Hold the study for one operation, and catch up with others who share its folder."""
+        with self._lock:
+            if self._folder is None:
+                yield self._desk
+                return
+            # Another study holds the folder only briefly, but `minimize` holds it to its end.
+            brief = bool(self._journals) or holder(self._folder) in (None, STUDY)
+            with claim(self._folder, wait=brief) as folder:
+                if not self._journals or not all(j.is_current() for j in self._journals):
+                    self._load(folder)
+                yield self._desk
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[list[Journal]]:
+        """If the change is interrupted, the next operation starts again from the files."""
+        journals, self._journals = self._journals, []
+        yield journals
+        for journal in journals:
+            journal.sync()
+        self._journals = journals
+
+    def _load(self, folder: Path) -> None:
+        checkpoint, dim = Checkpoint(folder, self._plan, self._settings), self._plan.task.dim
+        journals = [Journal(folder / name, dim) for name in (Journal.EVALUATIONS, Journal.TRIALS)]
+        told, asked = (journal.events() for journal in journals)
+        placed = [((event.value, 0), event._replace(value=None)) for event in asked]
+        placed += [((position, 1), event) for position, event in enumerate(told)]
+        events = [event for _, event in sorted(placed, key=operator.itemgetter(0))]
+        self._desk = resume(checkpoint, self._plan, events, self._begin)
+        self._id, self._journals = checkpoint.id, journals
+
+    def _begin(self, plan: Plan, earlier: list[Event]) -> Desk:
+        run = HostRun(plan, earlier, noisy=False, parallel=self._workers > 1)
+        told = {event.number for event in earlier if event.value is not None}
+        return Desk(
+            run, {event.number: event.point for event in earlier if event.number not in told}
+        )
