@@ -1,16 +1,19 @@
 """Evaluating a batch, with the right noise and index for each row."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, Key, PRNGKeyArray
 
 from randjax.core.black_box import BlackBox
 from randjax.core.calls.caller import Caller
 from randjax.core.calls.request import active_rows
 from randjax.core.keys import key_like, neighbour
+from randjax.core.layout import Layout
 from randjax.core.objective import Objective
 from randjax.core.state import Batch, State
 
@@ -29,31 +32,56 @@ def stream_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.fold_in(key, _SHARED_STREAMS)
 
 
+class Rows(NamedTuple):
+    """What the objective is called with, for each row of a batch.
+
+    Attributes:
+        fresh_keys: Keys that belong to no shared stream, or `None` if the batch has no streams.
+    """
+
+    points: Float[Array, "b d"]
+    keys: Key[Array, " b"]
+    indices: Int[Array, " b"]
+    fresh_keys: Key[Array, " b"] | None
+
+
 def evaluate(
     objective: Objective, key: PRNGKeyArray, state: State, batch: Batch
 ) -> Float[Array, " b"]:
     """Evaluate every row of a batch with a JAX objective."""
-    layout = state._layout
-    points = layout.flatten_rows(batch.x)
+    return evaluate_rows(objective, state._layout, rows_of(key, state, batch))
 
+
+def rows_of(key: PRNGKeyArray, state: State, batch: Batch) -> Rows:
+    """Give each row of a batch its key and its index."""
+    points = state._layout.flatten_rows(batch.x)
     size = len(points)
-
-    def at(point: Float[Array, " d"], group: Array, stream: Array | None, index: Array) -> Array:
-        x, fresh = layout.unflatten(point), neighbour(key, lane=group)
-        if stream is None:
-            return objective(x, fresh, index).astype(layout.dtype)
-        return objective(x, _row_key(state, stream, fresh), index, fresh).astype(layout.dtype)
-
     groups = jnp.arange(size) if batch.groups is None else batch.groups
-    streams = batch.streams if objective.takes_key else None
-    if streams is not None and batch.groups is not None:
+    if batch.streams is not None and batch.groups is not None:
         # Noise that is added to a shared stream is fresh for each row, whatever its group.
-        groups = jnp.where(streams >= 0, size + jnp.arange(size), groups)
-    if size == 1:
-        stream = None if streams is None else streams[0]
-        return at(points[0], groups[0], stream, state.evaluations + 1)[None]
-    indices = state.evaluations + jnp.cumsum(batch.mask, dtype=jnp.int32)
-    return jax.vmap(at)(points, groups, streams, indices)
+        groups = jnp.where(batch.streams >= 0, size + jnp.arange(size), groups)
+    fresh = _each(lambda group: neighbour(key, lane=group), groups)
+    counts = jnp.ones(1, jnp.int32) if size == 1 else jnp.cumsum(batch.mask, dtype=jnp.int32)
+    if batch.streams is None:
+        return Rows(points, fresh, state.evaluations + counts, None)
+    keys = _each(functools.partial(_row_key, state), batch.streams, fresh)
+    return Rows(points, keys, state.evaluations + counts, fresh)
+
+
+def evaluate_rows(objective: Objective, layout: Layout, rows: Rows) -> Float[Array, " b"]:
+    """Call a JAX objective on each row."""
+
+    def at(point: Float[Array, " d"], *inputs: Any) -> Array:
+        return objective(layout.unflatten(point), *inputs).astype(layout.dtype)
+
+    return _each(at, *rows)
+
+
+def _each(fn: Callable[..., Array], *columns: Any) -> Array:
+    """`vmap`, except for one row, where a branch in `fn` can stay a branch."""
+    if len(columns[0]) > 1:
+        return jax.vmap(fn)(*columns)
+    return fn(*(None if column is None else column[0] for column in columns))[None]
 
 
 def _row_key(state: State, stream: Int[Array, ""], fresh: PRNGKeyArray) -> PRNGKeyArray:

@@ -18,7 +18,7 @@ from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim
 from randjax.drivers.checkpoints.settings import BLACK_BOX, JAX_FUNCTION, Settings
-from randjax.drivers.compiled import loop, segments
+from randjax.drivers.compiled import meshes, segments
 from randjax.drivers.compiled.launch import launch
 from randjax.drivers.host.loop import run_black_box
 from randjax.drivers.plan import Arguments, Plan, make_plan
@@ -143,8 +143,8 @@ def _optimize(
 
 
 def _under_transformation(*arguments: Any) -> bool:
-    # Under jit, even an operation on constants gives a tracer.
-    return is_traced(arguments, jnp.zeros(()) + 1)
+    # Under jit, even moving a constant gives a tracer.
+    return is_traced(arguments, jax.device_put(0))
 
 
 def _run_traced(
@@ -159,7 +159,7 @@ def _run_traced(
         if checkpoint is not None or watcher.watches:
             return segments.run(plan, objective, checkpoint, watcher)
         if _under_transformation(objective, plan):
-            return loop.run(plan, objective)
+            return meshes.run(plan, objective)
         result = launch(plan, objective)
         return dataclasses.replace(result, x=plan.layout.labelled(result.x))
 

@@ -4,12 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from randjax import registry
+from randjax import registry, sampling
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import is_traced, whole_number
@@ -131,7 +130,7 @@ class Plan(eqx.Module):
         """This plan for a new search, with draws of its own, after `spent` evaluations."""
         least = self.algorithm.required_evaluations(self.task.dim)
         left: Any = np.int32(max(int(self.task.budget) - spent, least))
-        key = jax.random.fold_in(self.key, spent)
+        key = sampling.fold_in(self.key, spent)
         return dataclasses.replace(self, key=key, task=self.task.replace(budget=left))
 
 
@@ -153,7 +152,7 @@ def make_plan(given: Arguments, *, sign: int, deterministic: bool) -> Plan:
         algorithm=floats_as_leaves(algorithm),
         task=task.replace(budget=counts[1]),
         layout=layout,
-        key=jax.random.fold_in(read_key(given.key), _RUN),
+        key=sampling.fold_in(read_key(given.key), _RUN),
         x0=task.x0,
         known=None,
         budget=counts[0],

@@ -86,5 +86,5 @@ def progress_bar(budget: int) -> Iterator[Callable[[int], None]]:
 
     columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
     with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        row = bar.add_task("evaluations", total=budget)
-        yield lambda count: bar.update(row, completed=count)
+        row = bar.add_task("compiling", total=budget)
+        yield lambda count: bar.update(row, completed=count, description="evaluations")

@@ -3,35 +3,22 @@
 import dataclasses
 import functools
 import time
-from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from randjax.core import transitions
 from randjax.core.objective import Objective
 from randjax.core.result import Result
-from randjax.core.state import State
 from randjax.drivers.checkpoints.folder import Checkpoint, Leg
 from randjax.drivers.checkpoints.migration import restore
 from randjax.drivers.checkpoints.snapshot import read_archive, save_state
-from randjax.drivers.compiled import loop
+from randjax.drivers.compiled import launch
 from randjax.drivers.plan import Plan, log_spaced
 from randjax.drivers.progress import Watcher, attach_result, interim
 
 _SECONDS_PER_SEGMENT = 0.25
 _SNAPSHOT = "state.npz"
-
-_begin = eqx.filter_jit(Plan.begin)
-_finish = eqx.filter_jit(loop.finish)
-
-
-@eqx.filter_jit
-def _advance(plan: Plan, objective: Objective, state: State, mark: Any) -> tuple[Any, ...]:
-    state = loop.search(plan, objective, state, mark)
-    return state, (plan.checkpoint(state), plan.finished(state), loop.batch_size(plan, state))
 
 
 def run(
@@ -53,9 +40,10 @@ class _Segments:
     def __init__(self, plan: Plan, objective: Objective, checkpoint: Checkpoint | None) -> None:
         self._plan, self._objective = plan, objective
         self._marks = [int(plan.budget)] if plan.marks is None else plan.marks.tolist()
-        self._state, self._position = _begin(plan), 0
-        entry = eqx.filter_eval_shape(Plan.checkpoint, plan, self._state)
-        self._history = [np.zeros((len(self._marks), *part.shape), part.dtype) for part in entry]
+        self._stages = launch.stages(plan, objective)
+        self._state, self._position = self._stages.begin(), 0
+        shapes = (plan.task.dim,), (), ()  # the answer, its value and the lowest value
+        self._history = [np.zeros((len(self._marks), *shape), plan.task.dtype) for shape in shapes]
         self._snapshot = None if checkpoint is None else checkpoint.path / _SNAPSHOT
         self._saved = time.monotonic()
         if checkpoint is not None:
@@ -77,7 +65,7 @@ class _Segments:
                 else:  # One batch at a time; a continued run first shows where it stands.
                     position = count + size if count == shown else self._position
                 position = min(max(position, self._position, 1), mark)
-                state, news = _advance(self._plan, self._objective, self._state, np.int32(position))
+                state, news = self._stages.advance(self._state, position)
                 entry, finished, size = jax.device_get(news)
                 for column, part in zip(self._history, entry, strict=True):
                     column[index:] = part
@@ -98,7 +86,7 @@ class _Segments:
         return False
 
     def result(self, stopped: bool) -> Result:
-        result = _finish(self._plan, self._objective, self._state, self._history, stopped)
+        result = self._stages.finish(self._state, self._history, stopped)
         return dataclasses.replace(result, x=self._plan.layout.labelled(result.x))
 
     def _save(self, now: bool) -> None:
@@ -120,7 +108,7 @@ class _Segments:
             raise ValueError(f"{archive.path} is not the snapshot of a run.") from error
         budget = int(stored.get("['budget']", checkpoint.legs[0].budget))
         if budget != plan.budget:
-            share = jnp.asarray(plan.task.budget)
+            share = jax.device_put(plan.task.budget)
             state = dataclasses.replace(state, limit=share, task=state.task.replace(budget=share))
             position = min(position, int(state.evaluations))
             # Each new mark takes the last entry that used no more evaluations.

@@ -66,6 +66,8 @@ class _Loop:
     def drive(self) -> bool:
         """Answer the run's requests. Returns whether it was stopped before its end."""
         run, caller, watcher = self._run, self._caller, self._watcher
+        if watcher.report is not None:
+            watcher.report(run.evaluations)
         # A run that its callback stopped is asked again before it spends anything.
         stop = run.evaluations > 0 and run.request is not None and self._is_told_to_stop()
         while not stop and (request := run.request) is not None:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -24,13 +23,14 @@ from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first
 from randjax.drivers.host.memory import Memory
 from randjax.drivers.host.search import Search
 from randjax.drivers.plan import Plan
+from randjax.drivers.programs.kept import kept
 from randjax.drivers.progress import Progress, interim
 
 # How often the lowest value must repeat exactly for the objective to count as deterministic.
 _REPEATS = 2
 
-_candidate = eqx.filter_jit(candidate)
-_conclude = eqx.filter_jit(conclude)
+_candidate = kept(candidate)
+_conclude = kept(conclude)
 
 Point = Float[np.ndarray, " d"]
 # A request, and what to do with its values.

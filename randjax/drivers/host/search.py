@@ -12,6 +12,9 @@ from randjax.core.known import padded
 from randjax.core.state import State
 from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
+from randjax.drivers.programs.kept import kept
+
+_inform = kept(transitions.inform)
 
 
 class Search:
@@ -84,7 +87,7 @@ class Search:
             return state
         news = padded(*map(np.array, zip(*self._news, strict=True)), self._plan.task.dtype)  # type: ignore[call-arg]
         with jax.enable_x64(True):
-            return transitions.inform(self._plan.algorithm, state, *news)
+            return _inform(self._plan.algorithm, state, *news)
 
     def _keep_history(self, count: int) -> None:
         """Record the present answer at each mark below `count`."""
