@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import randjax
-from randjax.cli import setup
+from randjax.cli import setup, values, words
 
 app = typer.Typer(
     add_completion=False,
@@ -28,7 +29,7 @@ _Target = Annotated[
     typer.Option(
         metavar="NUMBER",
         help="The regret that counts as success; for a problem with no known optimum, "
-        "the value.  [default: a regret of 0.01]",
+        "the value.  [default: one that most methods reach]",
     ),
 ]
 
@@ -55,20 +56,31 @@ def compare(
         typer.Argument(
             metavar="METHOD...",
             help="Names from 'randjax list', with options as in spsa:a=0.1. Several values, as "
-            "in spsa:a=0.1,0.2, make a sweep.",
+            "in spsa:a=0.1,0.2, make a sweep. 'restart(matyas)' wraps a method, and "
+            "tuned=spsa:a=0.1 labels it.",
         ),
     ],
     problems: Annotated[
         list[str] | None,
-        _option("Names, or file.py:name, between commas.  [default: sphere]", "NAMES"),
+        _option("Problems, suites or file.py:name, between commas.  [default: sphere]", "NAMES"),
     ] = None,
     dims: Annotated[
-        str | None,
-        _option("Dimensions, between commas.  [default: the problem's own, or 2]", "LIST"),
+        list[str] | None,
+        _option(
+            "Dimensions, between commas. A plain function in a file needs them.  "
+            "[default: the problem's smallest, or 2]",
+            "LIST",
+        ),
     ] = None,
     seeds: Annotated[str, _option("Runs of each method on each problem.", "COUNT")] = "32",
     budget: Annotated[str, _option("Evaluations in each run.", "COUNT")] = "1000",
-    noise: Annotated[str | None, _option("A noise model, such as gaussian:0.1.", "MODEL")] = None,
+    noise: Annotated[
+        list[str] | None, _option("Noise models, such as none,gaussian:0.1.", "MODELS")
+    ] = None,
+    record: Annotated[
+        list[str] | None,
+        _option("The methods' own quantities to keep, such as step_size.", "NAMES"),
+    ] = None,
     out: Annotated[
         Path | None, _option("A folder for results. The same command continues it.", "FOLDER")
     ] = None,
@@ -76,39 +88,36 @@ def compare(
     key: Annotated[
         int, typer.Option(min=0, max=2**32 - 1, help="The random key.", metavar="N")
     ] = 0,
-    history: Annotated[int, _option("Log-spaced counts at which runs are scored.", "COUNT")] = 32,
+    history: Annotated[str, _option("Log-spaced counts at which runs are scored.", "COUNT")] = "32",
     repeats: Annotated[
-        int, _option("Evaluations that score a point, if the problem is noisy itself.", "COUNT")
-    ] = 32,
+        str, _option("Evaluations that score a point, if the problem is noisy itself.", "COUNT")
+    ] = "32",
     memory: Annotated[str, _option("Working memory on each device.", "SIZE")] = "1GB",
     x64: Annotated[bool, typer.Option("--x64", help="Run in float64.")] = False,
     scheduler: Annotated[str | None, _option("Run on this Dask cluster.", "ADDRESS")] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")] = False,
 ) -> None:
-    """Run methods on problems over many seeds, and show a table."""
+    """Run methods on problems over many seeds, and show the verdict and a table."""
     import jax
 
     from randjax.cli import display
 
     setup.check_target(target)
-    counts: dict[str, Any] = {
-        "dims": None if dims is None else [setup.read_count("dims", d) for d in dims.split(",")],
-        "seeds": setup.read_count("seeds", seeds),
-        "budget": setup.read_count("budget", budget),
-    }
+    typed = {"seeds": seeds, "budget": budget, "history": history, "repeats": repeats}
+    counts: dict[str, Any] = {name: values.read_count(name, text) for name, text in typed.items()}
     setup.keep_compiled_programs()
     with contextlib.ExitStack() as stack:
         if x64:
             stack.enter_context(jax.enable_x64(True))
         results = randjax.compare(
-            methods,
-            [name.strip() for name in ",".join(problems or ["sphere"]).split(",")],
+            values.read_methods(methods),
+            values.read_problems(problems or ["sphere"]),
+            dims=None if dims is None else values.read_dims(dims),
             **counts,
-            noise=noise,
+            noise=None if noise is None else values.read_noises(noise),
+            record=values.read_names(record or []),
             key=jax.random.key(key),
             out=out,
-            history=history,
-            repeats=repeats,
             memory=memory,
             executor=None if scheduler is None else stack.enter_context(setup.connect(scheduler)),
             progress=not quiet,
@@ -116,6 +125,7 @@ def compare(
     display.summary(results, target)
     if out is not None:
         typer.echo(f"Saved in {out}, with the plot {out / 'convergence.png'}.")
+        typer.echo(f"For the whole report: {shlex.join(['randjax', 'report', str(out)])}")
     if any(runs.errors for runs in results._scores.cells.values()):
         raise typer.Exit(1)
 
@@ -132,26 +142,43 @@ def report(
         bool, typer.Option("--history", help="Export every count of evaluations too.")
     ] = False,
 ) -> None:
-    """Write an HTML page and CSV tables of an experiment."""
+    """Write an HTML page, CSV and LaTeX tables and PDF figures of an experiment."""
     from randjax.cli import display
+    from randjax.experiments.presentation import export
 
     setup.check_target(target)
     setup.keep_compiled_programs()
     results = randjax.load(folder)
     out = (folder if out is None else out).expanduser()
-    page = results.report(out / "report.html", target=target, baseline=baseline)
+    page = results.report(
+        out / "report.html", target=target, baseline=baseline, latex=out / "latex"
+    )
     tables = results.to_csv(out, target=target, baseline=baseline, history=history)
+    tables += export.write_csv(out, _further_tables(results))
     display.summary(results, target)
     typer.echo(f"Wrote {page}, and {', '.join(path.name for path in tables)} beside it.")
+    typer.echo(
+        f"LaTeX tables and PDF figures are in {out / 'latex'}; evaluation.tex holds them all."
+    )
+
+
+def _further_tables(results: Any) -> dict[str, Any]:
+    tables = {"timings": results.timings}
+    with contextlib.suppress(ValueError):  # No problem was run by all the methods.
+        tables |= {"ranking": results.ranking(), "head_to_head": results.head_to_head()}
+    return tables
 
 
 @app.command("list")
 def list_names(
     kind: Annotated[
-        str | None, typer.Argument(metavar="[KIND]", help="Only methods, problems or noise.")
+        str | None,
+        typer.Argument(
+            metavar="[KIND]", help="Only methods, solvers, problems, suites, noise or estimators."
+        ),
     ] = None,
 ) -> None:
-    """Show the installed methods, problems and noise models."""
+    """Show the installed methods, problems, noise models and other parts."""
     from randjax.cli import display
 
     display.listing(kind)
@@ -162,7 +189,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *place, **more: _say("warning", message)
         try:
-            status = app(arguments, prog_name="randjax", standalone_mode=False)
+            status = app(_regrouped(arguments), prog_name="randjax", standalone_mode=False)
         except (KeyboardInterrupt, typer.Abort):
             status = 130
         except Exception as error:
@@ -178,6 +205,14 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             )
             status = 2 if is_usage else 1
     sys.exit(status or 0)
+
+
+def _regrouped(arguments: Sequence[str] | None) -> list[str]:
+    typed = list(sys.argv[1:] if arguments is None else arguments)
+    group: Any = typer.main.get_command(app)
+    if not typed or typed[0] not in group.commands:
+        return typed
+    return [typed[0], *words.regroup(typed[1:], group.commands[typed[0]].params)]
 
 
 def _reason(error: Exception) -> str:

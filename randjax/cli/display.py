@@ -1,10 +1,9 @@
 """Tables for the terminal. Labels are never read as markup."""
 
 import itertools
-import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -15,6 +14,7 @@ from randjax import registry
 from randjax.core.names import unknown_name
 
 if TYPE_CHECKING:
+    from randjax.experiments.presentation import document
     from randjax.experiments.results import Results
 
 _KINDS = {
@@ -28,43 +28,56 @@ _KINDS = {
 _PIPED_WIDTH = 240
 _NUMBERS_WIDTH = 58
 _LISTING_WIDTH = 160
+_MOST_CASES_ON_SCREEN = 12
 
 
 def summary(results: "Results", target: float | None) -> None:
-    """The final scores, in a section for each problem and dimension."""
-    from randjax.experiments.presentation.export import fixed, number, percent, score
+    """What was run, the verdict, and the final scores in each case."""
+    from randjax.experiments.presentation import export, report_tables, verdict
 
     console = _console()
-    rows: list[Any] = list(results.summary(target=target).itertuples())
-    sections = [list(group) for _, group in itertools.groupby(rows, lambda r: (r.problem, r.dim))]
-    measures = "/".join(dict.fromkeys(row.measure for row in rows))
-    names = ["method", "median", "q25", "q75", "success", "ERT", "exponent"]
-    any_failed = any(row.failed for row in rows)
-    table = _table([*names, *["failed"] * any_failed], left={"method"})
-    for section in sections:
-        table.add_row(f"{section[0].problem}, d={section[0].dim}", style="cyan")
-        best = min(row.median for row in section)
-        for row in section:
-            table.add_row(
-                _fitted(row.method, console.width - _NUMBERS_WIDTH),
-                score(row.median, row.measure),
-                score(row.q25, row.measure),
-                score(row.q75, row.measure),
-                percent(row.success_rate),
-                number(row.ert),
-                fixed(row.exponent),
-                *[str(row.failed)] * any_failed,
-                style="bold" if row.median == best and len(section) > 1 else None,
-            )
-    console.print(table)
-    counts = sorted({row.runs for row in rows})
-    caption = (
-        f"Final {measures} over {' to '.join(f'{n:,}' for n in sorted({counts[0], counts[-1]}))} "
-        f"seeds, after {results.manifest['settings']['budget']:,} evaluations."
-    )
-    for goal in {row.target for row in rows if not math.isnan(row.target)}:
-        caption += f"\nSuccess: reached {goal:g}. ERT: expected evaluations to reach it."
-    console.print(caption)
+    blocks = verdict.verdict(results)
+    for block in blocks:
+        if isinstance(block, str):
+            console.print(block, style="bold", end="\n\n")
+        else:
+            _print_table(console, block, intervals=block.name == "ranking")
+    console.print(export.spell_experiment(results._scores), end="\n\n")
+    cases = len(results._scores.cases)
+    if console.is_terminal and blocks[1:] and cases > _MOST_CASES_ON_SCREEN:
+        # They would push the verdict off the screen.
+        console.print(f"The {cases} cases are in the report, and in this output if it is piped.")
+    else:
+        _print_table(console, report_tables.summary(results, target), intervals=False)
+
+
+def _print_table(console: Console, shown: "document.Table", *, intervals: bool) -> None:
+    """A table for each group, with common widths, so that a heading has the whole line."""
+
+    def spell(entry: "document.Entry") -> Text:
+        interval = f" ({entry.interval})" if intervals and entry.interval else ""
+        return Text(entry.text + interval, "bold" if entry.bold else "")
+
+    def fit(label: "document.Entry") -> "document.Entry":
+        return label._replace(text=_fitted(label.text, console.width - _NUMBERS_WIDTH))
+
+    groups = {
+        heading: [[spell(fit(label)), *map(spell, entries)] for label, *entries in rows]
+        for heading, rows in shown.groups.items()
+    }
+    columns = zip(map(Text, shown.header), *itertools.chain(*groups.values()), strict=True)
+    widths = [max(line.cell_len for text in column for line in text.split()) for column in columns]
+    for place, (heading, rows) in enumerate([("", []), *groups.items()]):
+        table = _table(shown.header, left={shown.header[0]})
+        table.show_header = place == 0
+        for column, width in zip(table.columns, widths, strict=True):
+            column.width = width
+        for row in rows:
+            table.add_row(*row)
+        if heading:
+            console.print(heading, style="cyan")
+        console.print(table)
+    console.print(shown.caption, style="dim", end="\n\n")
 
 
 def _fitted(label: str, width: int) -> str:
@@ -74,6 +87,8 @@ def _fitted(label: str, width: int) -> str:
 
 def listing(kind: str | None) -> None:
     """What is installed: everything, or one kind."""
+    kind = kind and kind.lower()
+    kind = next((k for k, (name, _) in _KINDS.items() if kind in (name, f"{name}s")), kind)
     if kind is not None and kind not in _KINDS:
         raise ValueError(unknown_name("kind", kind, _KINDS))
     for name, details in _KINDS.values() if kind is None else [_KINDS[kind]]:

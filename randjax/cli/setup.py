@@ -15,14 +15,6 @@ _CONNECT_SECONDS = 10
 _SHORTEST_COMPILE_KEPT = 0.1
 
 
-def read_count(option: str, text: str) -> int:
-    """A whole number, which may be written as 1e6."""
-    with contextlib.suppress(ValueError):
-        if (number := float(text)).is_integer():
-            return int(number)
-    raise ValueError(f"--{option} needs a whole number, got {text!r}.")
-
-
 def check_target(target: float | None) -> None:
     if target is not None and not math.isfinite(target):
         raise ValueError(f"--target needs a finite number, got {target}.")

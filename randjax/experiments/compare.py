@@ -1,4 +1,4 @@
-"""Methods × problems × dimensions × seeds, in one call."""
+"""Methods × problems × dimensions × noise × seeds, in one call."""
 
 import collections
 import contextlib
@@ -15,13 +15,20 @@ from jaxtyping import PRNGKeyArray
 from randjax.experiments.grid.cells import ERROR, PENDING, Cell, Runs
 from randjax.experiments.grid.grid import Grid, read_grid
 from randjax.experiments.grid.methods import Methods
+from randjax.experiments.grid.noises import Noises
 from randjax.experiments.grid.subjects import Problems
 from randjax.experiments.results import Results
 from randjax.experiments.running.execution import read_executor, run_here, run_on
 from randjax.experiments.running.jobs import Part, plan_jobs
-from randjax.experiments.storage.folder import Folder, check_disk, claim, reopen, writing
+from randjax.experiments.storage.folder import (
+    Folder,
+    check_disk,
+    claim,
+    reopen,
+    stored_noises,
+    writing,
+)
 from randjax.experiments.storage.manifest import describe_grid
-from randjax.problems import Noise
 
 # An unfinished cell is saved this often, in seconds, unless saving would take 5% of the time.
 _SAVE_INTERVAL = 10.0
@@ -35,7 +42,8 @@ def compare(
     dims: int | Iterable[int] | None = None,
     seeds: int | Iterable[int] = 32,
     budget: int = 1000,
-    noise: str | Noise | None = None,
+    noise: Noises = None,
+    record: str | Iterable[str] | None = None,
     key: PRNGKeyArray | None = None,
     out: str | os.PathLike[str] | None = None,
     history: int = 32,
@@ -44,20 +52,23 @@ def compare(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> Results:
-    """Run every method on every problem, dimension and seed, and score what it recommends.
+    """Run every method on every problem, dimension, noise and seed, and score its answers.
 
     All methods meet the same instances and starts. A run that raises is kept as a failed run,
     with a warning; if every run raises, so does `compare`.
 
     Args:
-        methods: Names, text with options such as `"spsa:a=0.1"`, or `Algorithm`s; a mapping gives
-            them labels. A list of values, as in `"spsa:a=0.1,0.2"`, is a sweep.
-        problems: Names, `Problem`s, functions, `BlackBox`es or `"file.py:name"`; a mapping gives
-            them labels.
+        methods: Names, text such as `"spsa:a=0.1"` or `"restart(matyas)"`, `Algorithm`s or
+            `Solver`s; a mapping gives them labels. Several values, as in `"spsa:a=0.1,0.2"`, are
+            a sweep.
+        problems: Names of problems or suites, `Problem`s, `Suite`s, functions, `BlackBox`es or
+            `"file.py:name"`; a mapping gives them labels.
         dims: The dimensions. A problem that has only one keeps it.
         seeds: How many seeds, or which.
         budget: The evaluations of each run.
-        noise: A noise model such as `"gaussian:0.1"`, added to every problem.
+        noise: A noise model such as `"gaussian:0.1"`, or several, each added to every problem;
+            a mapping gives them labels.
+        record: Quantities in the methods' states, such as `"step_size"`, to keep with the scores.
         key: The experiment is a function of this key. Default: `jax.random.key(0)`.
         out: A folder for the results. The same call continues or extends it.
         history: At how many log-spaced counts of evaluations each run is scored.
@@ -66,6 +77,7 @@ def compare(
         executor: A `concurrent.futures` executor or a Dask client, to run the cells on.
         progress: Show a progress bar.
     """
+    path = None if out is None else Path(out).expanduser()
     grid = read_grid(
         methods,
         problems,
@@ -73,6 +85,8 @@ def compare(
         seeds=seeds,
         budget=budget,
         noise=noise,
+        stored_noises={} if path is None else stored_noises(path),
+        record=record,
         key=key,
         history=history,
         repeats=repeats,
@@ -81,19 +95,20 @@ def compare(
     executor = read_executor(executor)
     manifest = describe_grid(grid, executor, stored=out is not None)
     known = {label: subject.problem for label, subject in grid.subjects.items()}
-    if out is None:
+    if path is None:
         cells = _run(grid, {}, None, executor, progress)
     else:
-        path = Path(out).expanduser()
         if not path.exists():
             check_disk(path, _size(grid, dict.fromkeys(grid.cells, len(grid.seeds))))
         with claim(path):
             folder, stored = reopen(path, manifest, grid)
+            _announce_unrecorded(grid, stored)
             cells = _run(grid, stored, folder, executor, progress)
             _draw(Results(folder.manifest, stored | cells), path / "convergence.png")
         manifest["sessions"] = folder.manifest["sessions"]
     asked = {cell: runs.take(np.isin(runs.seed, grid.seeds)) for cell, runs in cells.items()}
     _announce_errors(asked)
+    _announce_unreported(grid, asked)
     return Results(manifest, asked, known)
 
 
@@ -121,7 +136,7 @@ def _run(
             folder.entries[cell]["seeds"] = max(folder.entries[cell]["seeds"], len(runs))
         folder.write_manifest()
 
-    jobs = plan_jobs(grid, missing, None if folder is None else folder.path.resolve())
+    jobs = plan_jobs(grid, missing, {} if folder is None else folder.log_folders())
     parts = run_here(jobs) if executor is None else run_on(executor, jobs)
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.closing(parts))
@@ -200,7 +215,7 @@ def _draw(results: Results, path: Path) -> None:
     from randjax.experiments.presentation import figures
 
     with writing(path) as file:
-        figures.save(figures.convergence_grid(results), file, "png")
+        figures.save(figures.overview(results), file, "png")
 
 
 def _announce_errors(cells: dict[Cell, Runs]) -> None:
@@ -214,3 +229,24 @@ def _announce_errors(cells: dict[Cell, Runs]) -> None:
         raise RuntimeError(f"No run finished. {lines[0]}")
     for line in lines:
         warnings.warn(line, RuntimeWarning, stacklevel=3)
+
+
+def _announce_unrecorded(grid: Grid, stored: dict[Cell, Runs]) -> None:
+    for name in grid.protocol.record:
+        if old := [c for c in grid.cells if c in stored and name not in stored[c].recorded]:
+            warnings.warn(
+                f"The finished runs of {len(old)} cells, such as {old[0]}, were made without "
+                f"recording {name}. Name a new folder to make them again.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+def _announce_unreported(grid: Grid, cells: dict[Cell, Runs]) -> None:
+    """What a solver can report shows only once it has run."""
+    for name in grid.protocol.record:
+        found = [runs.recorded[name] for runs in cells.values() if name in runs.recorded]
+        if found and all(np.isnan(values).all() for values in found):
+            warnings.warn(
+                f"record: no method has a quantity {name!r}.", RuntimeWarning, stacklevel=3
+            )

@@ -28,7 +28,7 @@ class Results(Analysis):
     """
 
     def plot(self, **options: Any) -> "Figure":
-        """A convergence plot for each problem and dimension, with `plots.convergence`'s options."""
+        """A convergence plot for each case, with `plots.convergence`'s options."""
         from matplotlib import pyplot
 
         from randjax.experiments.presentation import figures
@@ -36,12 +36,29 @@ class Results(Analysis):
         return figures.convergence_grid(self, pyplot.figure, **options)
 
     def report(
-        self, path: str | os.PathLike[str], *, target: Target = None, baseline: str | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        target: Target = None,
+        baseline: str | None = None,
+        latex: str | os.PathLike[str] | None = None,
     ) -> Path:
-        """Write one self-contained HTML page with tables, plots and settings."""
-        from randjax.experiments.presentation import report
+        """Write one self-contained HTML page with the verdict, tables, plots and settings.
 
-        return report.write(self, Path(path), target, baseline)
+        Args:
+            target: As for `summary`.
+            baseline: As for `paired`.
+            latex: A folder for the same tables in LaTeX and figures in PDF, with
+                evaluation.tex, which holds them all.
+        """
+        from randjax.experiments.presentation import latex as paper
+        from randjax.experiments.presentation import report, webpage
+
+        document = report.compose(self, target, baseline)
+        webpage.write(document, Path(path))
+        if latex is not None:
+            paper.write(document, Path(latex))
+        return Path(path)
 
     def to_csv(
         self,
@@ -65,7 +82,8 @@ class Results(Analysis):
         scores, cells = self._scores, self._scores.cells.values()
         return (
             f"Results(methods={scores.methods}, problems={scores.problems}, "
-            f"dims={sorted({cell.dim for cell in scores.cells})}, budget={scores.marks[-1]}, "
+            f"dims={sorted({cell.dim for cell in scores.cells})}, noise={scores.noises}, "
+            f"budget={scores.marks[-1]}, "
             f"runs={sum(map(len, cells))}, failed={sum(runs.failed.sum() for runs in cells)})"
         )
 

@@ -8,24 +8,9 @@ import pandas as pd
 import pytest
 
 import randjax
-from randjax.cli import main, setup
+from randjax.cli import setup
 
 SMALL = ["--seeds", "12", "--budget", "6e1", "--history", "8", "--noise", "gaussian:0.1"]
-
-
-@pytest.fixture
-def command(capsys, monkeypatch, tmp_path):
-    """Run the command in this process, leaving JAX's settings alone."""
-    monkeypatch.setattr(setup, "keep_compiled_programs", lambda: None)
-    monkeypatch.delenv("RANDJAX_TRACEBACK", raising=False)
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main(arguments)
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_compare_then_report(command, tmp_path):
@@ -33,13 +18,17 @@ def test_compare_then_report(command, tmp_path):
     assert status == 0
     assert "24/24" in progress
     final = randjax.load("r").final
-    (row,) = [line.split() for line in table.splitlines() if "random_search" in line]
+    assert table.startswith("matyas ranks first of 2 methods. It beats random_search in")
+    assert "exponent" not in table
+    *_, row = [line.split() for line in table.splitlines() if "random_search" in line]
     median = final[final.method == "random_search"].regret.median()
     assert float(row[1]) == pytest.approx(median, rel=0.01)
     assert (tmp_path / "r/convergence.png").read_bytes().startswith(b"\x89PNG")
 
     assert command("report", "r", "--target", "1e9", "--baseline", "random_search")[0] == 0
-    assert (tmp_path / "r/report.html").read_text("utf-8").count("<img") == 3
+    assert (tmp_path / "r/report.html").read_text("utf-8").count("<img") == 6
+    assert (tmp_path / "r/latex/convergence.pdf").read_bytes().startswith(b"%PDF")
+    assert pd.read_csv("r/ranking.csv").method.tolist() == ["matyas", "random_search"]
     assert pd.read_csv("r/summary.csv").success_rate.tolist() == [1, 1]
     assert pd.read_csv("r/paired.csv").baseline.tolist() == ["random_search"]
 
@@ -58,8 +47,8 @@ def test_problems_from_a_file_with_a_failing_cell(command, tmp_path):
     assert "[bold]:x:, d=3" in table
     assert "failed" in table
     assert errors == (
-        "randjax: warning: 12 of 12 runs of matyas on bad, d=3 raised KeyError: 'oops' "
-        "(mine.py, line 5)\n"
+        "randjax: warning: 12 of 12 runs of matyas on bad, d=3, gaussian:0.1 raised "
+        "KeyError: 'oops' (mine.py, line 5)\n"
     )
 
 
@@ -84,7 +73,7 @@ def test_problems_from_a_file_with_a_failing_cell(command, tmp_path):
         ("compare spsa --out .", "holds files but no randjax results"),
         ("compare spsa --out fine.py/below", "Not a directory"),
         ("report nowhere", "nowhere is not a folder"),
-        ("list method", "Did you mean 'methods'"),
+        ("list metods", "Did you mean 'methods'"),
     ],
 )
 def test_a_mistake_gives_one_line(command, tmp_path, arguments, message):
@@ -120,9 +109,14 @@ def test_ctrl_c_is_quiet(command, tmp_path):
 
 def test_list(command):
     status, text, _ = command("list")
-    rows = {line.split()[0]: line for line in text.splitlines() if line.strip()}
+    rows = {line.split()[0]: line for line in reversed(text.splitlines()) if line.strip()}
     assert status == 0
-    assert rows.keys() >= {*randjax.available(), *randjax.available("problem")}
+    assert rows.keys() >= {
+        *randjax.available(),
+        *randjax.available("problem"),
+        "classic",
+        "coordinate",
+    }
     assert f"randjax {randjax.__version__}" in rows["spsa"]
     assert "handles_noise" in rows["spsa"]
     assert randjax.Matyas.__doc__.splitlines()[0] in rows["matyas"]

@@ -30,7 +30,7 @@ def _close_figures():
 
 @pytest.fixture(scope="session")
 def fabricate():
-    """Results with chosen scores: a mapping from (method, problem, dim) to seeds × marks."""
+    """Results with chosen scores: a mapping from a `Cell`'s fields to seeds × marks."""
 
     def make(scores, marks, *, optimum_known=True):
         cells = {}
@@ -46,7 +46,9 @@ def fabricate():
         manifest = {
             "settings": {"budget": marks[-1], "noise": None, "evaluations": list(marks)},
             "methods": {cell.method: {} for cell in cells},
+            "revisions": {cell.method: {} for cell in cells},
             "problems": problems,
+            "noises": {cell.noise: None for cell in cells},
             "sessions": [],
         }
         return randjax.Results(manifest, cells)

@@ -39,7 +39,10 @@ def test_convergence_shows_zeros_and_failures(fabricate):
     scores = {("exact", "p", 3): SPREAD * [1, 1, 0], ("lost", "p", 3): SPREAD * np.nan}
     ax = plots.convergence(fabricate(scores, MARKS), band="interval")
     assert ax.get_ylim()[0] < 0 < 5 < ax.get_ylim()[1]
-    assert [text.get_text() for text in ax.texts] == ["lost: 5 of 5 failed"]
+    assert [text.get_text() for text in ax.texts] == [
+        "lost: 5 of 5 failed",
+        "no added noise · 5 seeds · band: 95% interval",
+    ]
 
 
 def test_targets_pool_only_what_all_methods_ran(fabricate):
@@ -55,7 +58,7 @@ def test_targets_pool_only_what_all_methods_ran(fabricate):
 
 def test_cost_is_the_expected_running_time(fabricate):
     scores = {("m", "p", 3): [[1, 0, 0], [1, 1, 1]], ("m", "p", 9): [[1, 1, 1]] * 2}
-    ax = plots.cost(fabricate(scores, MARKS))
+    ax = plots.cost(fabricate(scores, MARKS), target=0.01)
     assert line(ax, "m").tolist() == [[3, 9], [110, np.inf]]
     assert ax.lines[1].get_xydata().tolist() == [[9, 200]]
 
@@ -119,7 +122,7 @@ def test_labels_stay_text_in_the_report_its_plots_and_csv(fabricate, tmp_path):
     page = Page(results.report(tmp_path / "report.html").read_text("utf-8"))
     assert set(LABELS) <= set(page.texts)
     images = [link for link in page.links if not link.startswith("#")]
-    assert len(images) == 3
+    assert len(images) == 7
     for image in images:
         drawing = base64.b64decode(image.removeprefix("data:image/svg+xml;base64,"), validate=True)
         assert set(LABELS) <= set(ElementTree.fromstring(drawing).itertext())

@@ -66,7 +66,7 @@ def test_holm_matches_a_worked_example():
 def test_the_summary_counts_a_failed_run_as_the_worst(fabricate):
     regrets = [[1, 0.005, 0.001], [1, 0.5, 0.002], [1, 0.5, 0.3], [1, 0.001, NAN], [1, 0.4, 0.4]]
     results = fabricate({("m", "p", 3): regrets}, [1, 10, 100])
-    row = results.summary().iloc[0]
+    row = results.summary(target=0.01).iloc[0]
     assert (row.runs, row.failed, row.q25, row["median"], row.q75) == (5, 1, 0.002, 0.3, 0.4)
     assert (row.success_rate, row.ert) == (0.4, (10 + 100 + 3 * 100) / 2)
     assert (row.success_rate_low, row.success_rate_high) == pytest.approx((0.1176, 0.7693), 1e-3)
@@ -118,3 +118,37 @@ def test_without_an_optimum_values_are_reported(fabricate):
 def test_bad_options_are_named(fabricate, call, message):
     with pytest.raises(ValueError, match=message):
         call(fabricate({("m", "p", 3): [[2, 1]]}, [1, 10]))
+
+
+@pytest.mark.parametrize(("successes", "count"), [(0, 3), (7, 20), (32, 32)])
+def test_wilsons_interval_is_scipys(successes, count):
+    theirs = stats.binomtest(successes, count).proportion_ci(0.9, "wilson")
+    assert statistics.proportion(successes, count, 0.9)[1:] == pytest.approx(tuple(theirs))
+
+
+def test_touching_the_target_is_not_ending_at_it(fabricate):
+    regrets = [[1, 0.001, 0.5], [1, 0.001, 0.001], [1, 0.001, 0.3], [1, 1, 1]]
+    row = fabricate({("m", "p", 3): regrets}, [1, 10, 100]).summary(target=0.01).iloc[0]
+    assert (row.final_rate, row.success_rate) == (0.25, 0.75)
+
+
+@given(st.integers(-7, 12), st.integers(1, 6), st.integers(0, 99))
+def test_most_methods_reach_the_default_target_and_would_miss_a_finer_one(
+    fabricate, power, count, seed
+):
+    finals = 10.0**power * np.random.default_rng(seed).lognormal(3, 1, (count, 5, 1))
+    results = fabricate({(f"m{i}", "p", 3): own for i, own in enumerate(finals)}, [9])
+    (target,) = results.summary().target.unique()
+    assert f"{target:e}".startswith(("1.000000", "2.000000", "5.000000"))
+    assert (results.summary().final_rate > 0.5).mean() > 0.5
+    assert (np.median(finals, axis=1) <= target / 2.5).mean() <= 0.5
+
+
+def test_a_slow_starter_is_flagged_as_bent_and_a_noisy_power_law_is_not(fabricate):
+    marks = np.geomspace(100, 1000, 9).round()
+    noise = np.random.default_rng(5).lognormal(0, 0.5, (32, 9))
+    curves = {"steady": (marks / 100) ** -1, "late": np.minimum(1e4, 1e4 * (marks / 400) ** -6)}
+    results = fabricate({(k, "p", 3): c * noise for k, c in curves.items()}, marks.tolist())
+    table = results.exponents()
+    assert table.exponent[1] < table.exponent[0]
+    assert table.bent.tolist() == [False, True]

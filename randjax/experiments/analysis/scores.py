@@ -12,12 +12,13 @@ from jaxtyping import Float, Int
 
 from randjax.core.names import unknown_name
 from randjax.experiments.analysis import statistics
-from randjax.experiments.grid.cells import ERROR, MEASURES, Cell, Runs
+from randjax.experiments.grid.cells import ERROR, MEASURES, Case, Cell, Runs
 from randjax.problems import Problem
 
 Target: TypeAlias = float | Mapping[str, float] | None
 
-DEFAULT_TARGET = 0.01
+# A regret this small counts as solved, as in COCO.
+SOLVED = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,23 +35,38 @@ class Scores:
     known: Mapping[str, Problem]
     registered: Mapping[str, str]
 
-    @property
+    @functools.cached_property
     def methods(self) -> list[str]:
         return list(dict.fromkeys(cell.method for cell in self.cells))
 
-    @property
+    @functools.cached_property
     def problems(self) -> list[str]:
         return list(dict.fromkeys(cell.problem for cell in self.cells))
 
-    @property
-    def cases(self) -> list[tuple[str, int]]:
-        """Each problem with each of its dimensions."""
-        return list(dict.fromkeys((cell.problem, cell.dim) for cell in self.cells))
+    @functools.cached_property
+    def noises(self) -> list[str]:
+        return list(dict.fromkeys(cell.noise for cell in self.cells))
 
-    def select(self, methods: Any = None, problems: Any = None, dims: Any = None) -> list[Cell]:
-        """The cells with these methods, problems and dimensions: each one, a list or `None`."""
+    @functools.cached_property
+    def cases(self) -> list[Case]:
+        return list(dict.fromkeys(cell.case for cell in self.cells))
+
+    @functools.cached_property
+    def recorded(self) -> list[str]:
+        """The names of the recorded quantities."""
+        return list(dict.fromkeys(name for runs in self.cells.values() for name in runs.recorded))
+
+    def has(self, cell: Cell, quantity: str) -> bool:
+        """Whether any run of the cell recorded a value of `quantity`."""
+        return bool(np.isfinite(self.cells[cell].recorded.get(quantity, np.nan)).any())
+
+    def select(
+        self, methods: Any = None, problems: Any = None, dims: Any = None, noises: Any = None
+    ) -> list[Cell]:
+        """The cells with these methods, problems, dims and noises: each one, a list or `None`."""
         cells = list(self.cells)
-        for field, wanted in {"problem": problems, "dim": dims, "method": methods}.items():
+        wishes = {"problem": problems, "dim": dims, "noise": noises, "method": methods}
+        for field, wanted in wishes.items():
             if wanted is not None:
                 chosen = choose(field, wanted, {getattr(cell, field) for cell in cells})
                 cells = [cell for cell in cells if getattr(cell, field) in chosen]
@@ -84,16 +100,25 @@ class Scores:
         failed = runs.failed.reshape(-1, *[1] * (scores.ndim - 1))
         return np.where(failed | ~np.isfinite(scores), np.inf, scores)
 
-    def target(self, problem: str, target: Target, measure: str) -> float:
-        """The problem's target, or NaN if it has none."""
+    def target(self, case: Case, target: Target, measure: str) -> float:
+        """The case's target, or NaN if it has none."""
         if isinstance(target, Mapping):
             choose("problem", list(target), self.problems)
-            target = target.get(problem)
+            target = target.get(case.problem)
         if target is None:
-            return math.nan if measure == "value" else DEFAULT_TARGET
+            return math.nan if measure == "value" else self._telling_target(case, measure)
         if not isinstance(target, numbers.Real) or not math.isfinite(target):
             raise ValueError(f"target must be a finite number, got {target!r}.")
         return float(target)
+
+    def _telling_target(self, case: Case, measure: str) -> float:
+        """The smallest round number at which most methods end in at least half of their runs."""
+        cells = (cell for m in self.methods if (cell := Cell(m, *case)) in self.cells)
+        medians = np.sort([np.median(self.ranked(cell, measure, -1)) for cell in cells])
+        needed = medians[: len(medians) // 2 + 1]
+        level = float(np.max(needed, where=np.isfinite(needed), initial=0))
+        power = math.floor(math.log10(max(level, SOLVED)))
+        return next(r for digit in (1, 2, 5, 10) if (r := float(f"{digit}e{power}")) >= level)
 
     def hits(self, cell: Cell, scores: Any, target: float) -> Float[np.ndarray, "n 2"]:
         """Each run's cost and success. A run that raised is charged the whole budget."""

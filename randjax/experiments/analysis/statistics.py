@@ -8,19 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-_RESAMPLES = 999
-_LARGEST_RESAMPLE = 2048
+RESAMPLES = 999
+LARGEST_RESAMPLE = 2048
 _RESAMPLES_AT_ONCE = 64
 # Stands in for infinity while quantiles are interpolated.
 _HUGE = 1e305
+# A curve is bent if its two halves' slopes differ by this share of the steeper, or of 0.2.
+_BEND = 1 / 3
+_GENTLEST_SLOPE = 0.2
 
 
 class Estimate(NamedTuple):
-    """A statistic and its confidence interval."""
+    """A statistic and its confidence interval: numbers, or arrays of them."""
 
-    value: float
-    low: float
-    high: float
+    value: Any
+    low: Any
+    high: Any
+
+    def within(self, least: float, most: float) -> "Estimate":
+        """Cut to the values that the statistic can take."""
+        return Estimate(*(np.clip(part, least, most) for part in self))
+
+    def columns(self, name: str) -> dict[str, float]:
+        """As three columns of a table."""
+        return dict(zip((name, f"{name}_low", f"{name}_high"), map(float, self), strict=True))
 
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
@@ -65,11 +76,11 @@ def bootstrap(
         if len(rows) < 2 or not math.isfinite(value):
             return UNKNOWN._replace(value=value)
         rng = np.random.default_rng(0)
-        some = rng.choice(len(rows), min(len(rows), _LARGEST_RESAMPLE), replace=False)
+        some = rng.choice(len(rows), min(len(rows), LARGEST_RESAMPLE), replace=False)
         replicates = stats.bootstrap(
             (some,),
             lambda picks, axis: statistic(rows[picks]),
-            n_resamples=_RESAMPLES,
+            n_resamples=RESAMPLES,
             batch=_RESAMPLES_AT_ONCE,
             method="percentile",
             rng=rng,
@@ -83,12 +94,14 @@ def bootstrap(
         return Estimate(value, value + shrink * (low - centre), value + shrink * (high - centre))
 
 
-def proportion(successes: int, count: int, confidence: float) -> Estimate:
-    """A share with Wilson's interval, which stays honest at 0 and 1."""
-    from scipy import stats
+def proportion(successes: float, count: int, confidence: float) -> Estimate:
+    """A share with Wilson's interval, which stays honest at 0 and 1. Ties make half successes."""
+    from scipy.special import ndtri
 
-    interval = stats.binomtest(successes, count).proportion_ci(confidence, "wilson")
-    return Estimate(successes / count, interval.low, interval.high)
+    share, weight = successes / count, ndtri((1 + confidence) / 2) ** 2 / count
+    centre, reach = share + weight / 2, math.sqrt(weight * (share * (1 - share) + weight / 4))
+    low, high = (centre - reach) / (1 + weight), (centre + reach) / (1 + weight)
+    return Estimate(share, low if share > 0 else 0.0, high if share < 1 else 1.0)
 
 
 def first_hits(
@@ -116,14 +129,38 @@ def exponent(
     """The least-squares slope of the log of the average score against log evaluations."""
     if len(marks) < 2:
         return UNKNOWN
-    x = np.log(marks) - np.log(marks).mean()
+    return bootstrap(scores, lambda rows: _slope(_log_average(rows, average), marks), confidence)
+
+
+def is_bent(
+    scores: Float[np.ndarray, "n m"], marks: Int[np.ndarray, " m"], average: str, confidence: float
+) -> bool:
+    """Whether the curve's halves differ in slope, by much and by more than chance."""
+    if len(marks) < 3:
+        return False
+    halves = slice(len(marks) // 2 + 1), slice(len(marks) // 2, None)
+
+    def slopes(rows: Any) -> Any:
+        heights = _log_average(rows, average)
+        return np.stack([_slope(heights[..., half], marks[half]) for half in halves])
+
+    with np.errstate(all="ignore"):
+        early, late = slopes(scores)
+    if not abs(late - early) > _BEND * max(abs(early), abs(late), _GENTLEST_SLOPE):
+        return False
+    _, low, high = bootstrap(scores, lambda rows: np.diff(slopes(rows), axis=0)[0], confidence)
+    return not low <= 0 <= high
+
+
+def _log_average(rows: Any, average: str) -> Any:
     reduce: Any = np.median if average == "median" else np.mean
+    return np.log(reduce(rows, axis=-2).astype(float))
 
-    def slope(rows: Any) -> Any:
-        fitted = np.log(reduce(rows, axis=-2).astype(float)) @ x / (x @ x)
-        return np.where(np.isfinite(fitted), fitted, np.nan)
 
-    return bootstrap(scores, slope, confidence)
+def _slope(heights: Any, marks: Int[np.ndarray, " m"]) -> Any:
+    x = np.log(marks) - np.log(marks).mean()
+    fitted = heights @ x / (x @ x)
+    return np.where(np.isfinite(fitted), fitted, np.nan)
 
 
 def sign_test(wins: int, losses: int) -> float:

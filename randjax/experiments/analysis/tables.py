@@ -10,11 +10,11 @@ from randjax.core.names import unknown_name
 from randjax.experiments.analysis import statistics
 from randjax.experiments.analysis.scores import Scores, Target, check_confidence, choose
 from randjax.experiments.analysis.statistics import UNKNOWN, Estimate
-from randjax.experiments.grid.cells import MEASURES, STATUSES, Cell
+from randjax.experiments.grid.cells import FAILURES, MEASURES, STATUSES, TIMES, Case, Cell
 
 _AVERAGES = ("median", "mean")
 _PAIRED_COLUMNS = [
-    *("problem", "dim", "method", "baseline", "measure", "runs", "wins", "ties", "losses"),
+    *(*Case._fields, "method", "baseline", "measure", "runs", "wins", "ties", "losses"),
     *(f"{name}{end}" for name in ("difference", "ratio") for end in ("", "_low", "_high")),
     "p_value",
 ]
@@ -32,6 +32,11 @@ def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
     def per_run(field: str) -> Any:
         return np.repeat(np.concatenate([getattr(runs, field) for runs in all_runs]), len(marks))
 
+    def quantity(name: str) -> Any:
+        unknown = (np.broadcast_to(r.value.dtype.type(np.nan), r.value.shape) for r in all_runs)
+        parts = (r.recorded.get(name, nan) for r, nan in zip(all_runs, unknown, strict=True))
+        return np.concatenate([part[:, columns].ravel() for part in parts])
+
     return pd.DataFrame(
         {
             "method": labels("method", scores.methods),
@@ -45,6 +50,8 @@ def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
             },
             "spent": per_run("spent"),
             "status": pd.Categorical.from_codes(per_run("status"), pd.Index(STATUSES)),
+            "noise": labels("noise", scores.noises),
+            **{name: quantity(name) for name in scores.recorded},
         },
         copy=False,
     )
@@ -69,11 +76,26 @@ def failures(scores: Scores) -> pd.DataFrame:
         failed = runs.take(runs.failed)
         for seed, code in zip(failed.seed.tolist(), failed.status, strict=True):
             # A run that ended normally has failed if its answer cannot be scored.
-            status = STATUSES[code] if code > STATUSES.index("target reached") else None
+            status = STATUSES[code] if code in FAILURES else None
             reason = runs.errors.get(seed) or status or "no finite score at the answer"
             by_reason.setdefault(reason, []).append(seed)
         rows += [(*cell, len(seeds), seeds[0], reason) for reason, seeds in by_reason.items()]
     return pd.DataFrame(rows, columns=[*Cell._fields, "failed", "first_seed", "reason"])
+
+
+def timings(scores: Scores) -> pd.DataFrame:
+    """A row for each cell, about those of its runs that were timed."""
+    rows = []
+    for cell, runs in scores.cells.items():
+        timed = np.isfinite(runs.run_seconds)
+        seconds = np.nan, np.nan
+        if timed.any():
+            seconds = (
+                float(runs.compile_seconds[timed].max()),
+                runs.run_seconds[timed].sum(dtype=float),
+            )
+        rows.append((*cell, timed.sum(), runs.spent[timed].sum(dtype=np.int64), *seconds))
+    return pd.DataFrame(rows, columns=[*Cell._fields, "runs", "evaluations", *TIMES])
 
 
 def summary(scores: Scores, target: Target, measure: str | None, confidence: float) -> pd.DataFrame:
@@ -82,14 +104,15 @@ def summary(scores: Scores, target: Target, measure: str | None, confidence: flo
     rows = []
     for cell, runs in scores.cells.items():
         name = scores.measure(cell.problem, measure)
-        goal = scores.target(cell.problem, target, name)
-        median = success = cost = UNKNOWN
+        goal = scores.target(cell.case, target, name)
+        median = at_end = success = cost = UNKNOWN
         quartiles: Any = (np.nan, np.nan)
         if scores.defined(cell, name):
             last = scores.ranked(cell, name, -1)
             median = statistics.median_interval(last, confidence)
             quartiles = statistics.quantiles(last, [0.25, 0.75])
             if not np.isnan(goal):
+                at_end = statistics.proportion(int(np.sum(last <= goal)), len(last), confidence)
                 hits = scores.hits(cell, scores.ranked(cell, name), goal)
                 success = statistics.proportion(int(hits[:, 1].sum()), len(hits), confidence)
                 cost = statistics.bootstrap(hits, statistics.expected_running_time, confidence)
@@ -99,13 +122,14 @@ def summary(scores: Scores, target: Target, measure: str | None, confidence: flo
                 "runs": len(runs),
                 "failed": int(runs.failed.sum()),
                 "measure": name,
-                **_columns("median", median),
+                **median.columns("median"),
                 "q25": quartiles[0],
                 "q75": quartiles[1],
                 "target": goal,
-                **_columns("success_rate", success),
-                **_columns("ert", cost),
-                **_columns("exponent", _exponent(scores, cell, name, "median", None, confidence)),
+                **at_end.columns("final_rate"),
+                **success.columns("success_rate"),
+                **cost.columns("ert"),
+                **_exponent(scores, cell, name, "median", None, confidence),
             }
         )
     return pd.DataFrame(rows)
@@ -127,24 +151,24 @@ def exponents(
     for cell in scores.cells:
         name = scores.measure(cell.problem, measure)
         fitted = _exponent(scores, cell, name, average, start, confidence)
-        rows.append({**cell._asdict(), "measure": name, **_columns("exponent", fitted)})
+        rows.append({**cell._asdict(), "measure": name, **fitted})
     return pd.DataFrame(rows)
 
 
 def _exponent(
     scores: Scores, cell: Cell, measure: str, average: str, start: int | None, confidence: float
-) -> Estimate:
+) -> dict[str, Any]:
     if measure == "value":  # It has no zero to converge to.
-        return UNKNOWN
+        return UNKNOWN.columns("exponent") | {"bent": False}
     window = scores.marks >= (scores.marks[-1] / 10 if start is None else start)
-    ranked = scores.ranked(cell, measure, window)
-    return statistics.exponent(ranked, scores.marks[window], average, confidence)
+    fit = scores.ranked(cell, measure, window), scores.marks[window], average, confidence
+    return statistics.exponent(*fit).columns("exponent") | {"bent": statistics.is_bent(*fit)}
 
 
 def paired(
     scores: Scores, baseline: str | None, measure: str | None, confidence: float
 ) -> pd.DataFrame:
-    """A row for each pair of methods on each problem and dimension."""
+    """A row for each pair of methods in each case."""
     check_confidence(confidence)
     if baseline is None:
         pairs = [(b, a) for a, b in itertools.combinations(scores.methods, 2)]
@@ -152,9 +176,9 @@ def paired(
         choose("baseline", baseline, scores.methods)
         pairs = [(method, baseline) for method in scores.methods if method != baseline]
     rows = []
-    for (problem, dim), (method, other) in itertools.product(scores.cases, pairs):
-        name = scores.measure(problem, measure)
-        cells = Cell(method, problem, dim), Cell(other, problem, dim)
+    for case, (method, other) in itertools.product(scores.cases, pairs):
+        name = scores.measure(case.problem, measure)
+        cells = Cell(method, *case), Cell(other, *case)
         if not all(cell in scores.cells and scores.defined(cell, name) for cell in cells):
             continue
         seeds = [scores.cells[cell].seed for cell in cells]
@@ -164,7 +188,7 @@ def paired(
                 scores.ranked(c, name, -1)[p] for c, p in zip(cells, places, strict=True)
             )
             contest = _contest(ours.astype(float), theirs.astype(float), name, confidence)
-            rows.append((problem, dim, method, other, name, *contest))
+            rows.append((*case, method, other, name, *contest))
     table = pd.DataFrame(rows, columns=_PAIRED_COLUMNS)
     table["p_holm"] = statistics.holm(table["p_value"].to_numpy(float))
     return table
@@ -182,7 +206,3 @@ def _contest(ours: Any, theirs: Any, measure: str, confidence: float) -> tuple[A
             ratio = Estimate(*np.exp(statistics.median_interval(logs, confidence)))
     p_value = statistics.sign_test(wins, losses)
     return len(ours), wins, int(tied.sum()), losses, *difference, *ratio, p_value
-
-
-def _columns(name: str, estimate: Estimate) -> dict[str, float]:
-    return dict(zip((name, f"{name}_low", f"{name}_high"), map(float, estimate), strict=True))

@@ -13,7 +13,25 @@ STATUSES = (*map(str, Status), "error")
 ERROR = STATUSES.index("error")
 PENDING = -1
 MEASURES = ("regret", "distance", "value")
-_FAILURES = (Status.NO_FINITE_VALUE, Status.INVALID_INPUT, ERROR)
+TIMES = ("compile_seconds", "run_seconds")
+NO_NOISE = "none"
+# The columns of the tables and files, which a recorded quantity cannot have as its name.
+COLUMNS = (
+    *("method", "problem", "dim", "noise", "seed", "evaluations", *MEASURES, *TIMES),
+    *("spent", "status", "failed", "error", "x1", "x2"),
+)
+FAILURES = (Status.NO_FINITE_VALUE, Status.INVALID_INPUT, ERROR)
+
+
+class Case(NamedTuple):
+    """What all the methods meet: a problem in one dimension, under one noise."""
+
+    problem: str
+    dim: int
+    noise: str = NO_NOISE
+
+    def __str__(self) -> str:
+        return f"{self.problem}, d={self.dim}" + f", {self.noise}" * (self.noise != NO_NOISE)
 
 
 class Cell(NamedTuple):
@@ -22,9 +40,14 @@ class Cell(NamedTuple):
     method: str
     problem: str
     dim: int
+    noise: str = NO_NOISE
+
+    @property
+    def case(self) -> Case:
+        return Case(*self[1:])
 
     def __str__(self) -> str:
-        return f"{self.method} on {self.problem}, d={self.dim}"
+        return f"{self.method} on {self.case}"
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,6 +57,9 @@ class Runs:
     Attributes:
         status: An index into `STATUSES`, or `PENDING`.
         spent: The evaluations that the run made.
+        compile_seconds: What it took to compile the program that made the run.
+        run_seconds: The run's share of the time that its block of runs took.
+        recorded: The method's own quantities, by name.
         path: The recommended points, kept in two dimensions only.
         errors: The message for each seed whose run raised.
     """
@@ -44,6 +70,9 @@ class Runs:
     regret: Float[np.ndarray, "n m"]
     distance: Float[np.ndarray, "n m"]
     value: Float[np.ndarray, "n m"]
+    compile_seconds: Float[np.ndarray, " n"]
+    run_seconds: Float[np.ndarray, " n"]
+    recorded: dict[str, Float[np.ndarray, "n m"]] = dataclasses.field(default_factory=dict)
     path: Float[np.ndarray, "n m 2"] | None = None
     errors: dict[int, str] = dataclasses.field(default_factory=dict)
 
@@ -58,6 +87,8 @@ class Runs:
             regret=np.full((count, marks), np.nan, dtype),
             distance=np.full((count, marks), np.nan, dtype),
             value=np.full((count, marks), np.nan, dtype),
+            compile_seconds=np.full(count, np.nan, np.float32),
+            run_seconds=np.full(count, np.nan, np.float32),
             path=np.full((count, marks, 2), np.nan, dtype) if dim == 2 else None,
         )
 
@@ -67,7 +98,7 @@ class Runs:
     @property
     def failed(self) -> Bool[np.ndarray, " n"]:
         """Which runs gave no usable answer."""
-        return np.isin(self.status, _FAILURES) | ~np.isfinite(self.value[:, -1])
+        return np.isin(self.status, FAILURES) | ~np.isfinite(self.value[:, -1])
 
     def fail(self, message: str) -> Self:
         """Mark every run as having raised."""
@@ -81,6 +112,10 @@ class Runs:
         for name, array in self._arrays().items():
             if name != "status":
                 array[rows] = getattr(part, name)
+        for name, values in part.recorded.items():
+            if name not in self.recorded:
+                self.recorded[name] = np.full_like(self.value, np.nan)
+            self.recorded[name][rows] = values
         if self.errors:
             for seed in part.seed.tolist():
                 self.errors.pop(seed, None)
@@ -93,7 +128,8 @@ class Runs:
             return self
         arrays = {name: array[keep] for name, array in self._arrays().items()}
         raised = arrays["seed"][arrays["status"] == ERROR].tolist()
-        return Runs(**arrays, errors={seed: self.errors[seed] for seed in raised})
+        recorded = {name: values[keep] for name, values in self.recorded.items()}
+        return Runs(**arrays, recorded=recorded, errors={s: self.errors[s] for s in raised})
 
     def _arrays(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if isinstance(item, np.ndarray)}

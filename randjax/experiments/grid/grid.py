@@ -1,7 +1,7 @@
 """The checked arguments of `compare`."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -15,10 +15,12 @@ from randjax.core.keys import read_key
 from randjax.core.task import read_budget
 from randjax.drivers.plan import log_spaced
 from randjax.experiments.grid.capacity import machine_memory, read_size, spell_size
-from randjax.experiments.grid.cells import Cell, Runs
-from randjax.experiments.grid.methods import Methods, read_methods
+from randjax.experiments.grid.cells import Case, Cell, Runs
+from randjax.experiments.grid.methods import Method, Methods, read_methods
+from randjax.experiments.grid.noises import Noises, read_noises
+from randjax.experiments.grid.quantities import read_record
 from randjax.experiments.grid.subjects import Problems, Subject, read_problems
-from randjax.problems import Noise, parse_noise
+from randjax.problems import Noise
 
 _SEED_LIMIT = 2**31
 _DEFAULT_DIM = 2
@@ -31,7 +33,7 @@ class Protocol:
     budget: int
     history: int
     repeats: int
-    noise: Noise | None
+    record: tuple[str, ...]
     key_words: tuple[int, ...]
     key_kind: str
     x64: bool
@@ -50,7 +52,6 @@ class Protocol:
         """The settings that a folder must share with this experiment."""
         return {
             "budget": self.budget,
-            "noise": None if self.noise is None else str(self.noise),
             "key": list(self.key_words),
             "generator": self.key_kind,
             "precision": "float64" if self.x64 else "float32",
@@ -68,16 +69,18 @@ class Protocol:
 
     def bytes_per_run(self, subject: Subject, dim: int) -> int:
         """The size of one run's scores."""
-        return self.history * (5 if dim == 2 else 3) * self.dtype(subject).itemsize + 9
+        columns = (5 if dim == 2 else 3) + len(self.record)
+        return self.history * columns * self.dtype(subject).itemsize + 17
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Methods × problems × dimensions × seeds."""
+    """Methods × problems × dimensions × noise × seeds."""
 
-    methods: dict[str, Algorithm]
+    methods: dict[str, Method]
     subjects: dict[str, Subject]
-    cases: list[tuple[str, int]]
+    noises: dict[str, Noise | None]
+    cases: list[Case]
     seeds: Int[np.ndarray, " n"]
     protocol: Protocol
 
@@ -93,7 +96,9 @@ def read_grid(
     dims: int | Iterable[int] | None,
     seeds: int | Iterable[int],
     budget: int,
-    noise: str | Noise | None,
+    noise: Noises,
+    stored_noises: Mapping[str, str | None],
+    record: str | Iterable[str] | None,
     key: PRNGKeyArray | None,
     history: int,
     repeats: int,
@@ -107,26 +112,33 @@ def read_grid(
         budget=budget,
         history=min(whole_number("history", history, at_least=1), budget),
         repeats=whole_number("repeats", repeats, at_least=1),
-        noise=parse_noise(noise),
+        record=(),
         key_words=tuple(jax.random.key_data(key).tolist()),
         key_kind=str(jax.random.key_impl(key)),
         x64=jax.dtypes.canonicalize_dtype(float) == np.float64,
         memory=read_size(memory),
     )
-    cases = _read_cases(subjects, dims)
+    noises = read_noises(noise, stored_noises)
+    cases = [Case(*pair, label) for pair in _read_dims(subjects, dims) for label in noises]
     listed = _read_seeds(seeds)
-    _check_memory(protocol, [(subjects[p], d) for p, d in cases], len(algorithms), len(listed))
+    _check_memory(protocol, subjects, cases, len(algorithms), len(listed))
     for label, algorithm in algorithms.items():
-        for dim in sorted({dim for _, dim in cases}):
-            try:
-                check_fit(algorithm, dim, budget)
-            except ValueError as error:
-                raise ValueError(f"{label} cannot run at d={dim}: {error}") from None
+        if isinstance(algorithm, Algorithm):
+            _check_fit(label, algorithm, {case.dim for case in cases}, budget)
+    protocol = dataclasses.replace(protocol, record=read_record(record, algorithms, cases[0].dim))
     if isinstance(listed, range):
         listed = np.arange(listed.start, listed.stop, listed.step)
     if listed[0] < 0 or listed[-1] >= _SEED_LIMIT:
         raise ValueError(f"seeds must be numbered from 0 to {_SEED_LIMIT - 1:,}.")
-    return Grid(algorithms, subjects, cases, listed.astype(np.int32), protocol)
+    return Grid(algorithms, subjects, noises, cases, listed.astype(np.int32), protocol)
+
+
+def _check_fit(label: str, algorithm: Algorithm, dims: set[int], budget: int) -> None:
+    for dim in sorted(dims):
+        try:
+            check_fit(algorithm, dim, budget)
+        except ValueError as error:
+            raise ValueError(f"{label} cannot run at d={dim}: {error}") from None
 
 
 def _read_seeds(seeds: Any) -> Any:
@@ -141,7 +153,7 @@ def _read_seeds(seeds: Any) -> Any:
     return np.unique(listed)
 
 
-def _read_cases(subjects: dict[str, Subject], dims: Any) -> list[tuple[str, int]]:
+def _read_dims(subjects: dict[str, Subject], dims: Any) -> list[tuple[str, int]]:
     """Each problem with each of its dimensions."""
     if dims is None:
         return [(label, _default_dim(label, subject)) for label, subject in subjects.items()]
@@ -163,21 +175,25 @@ def _read_cases(subjects: dict[str, Subject], dims: Any) -> list[tuple[str, int]
 def _default_dim(label: str, subject: Subject) -> int:
     own = subject.problem.dims
     if own is None and subject.registered is None:
-        raise ValueError(f"Problem {label!r} has no dimension of its own, so give dims.")
+        raise ValueError(
+            f"Problem {label!r} has no dimension of its own, so give dims (--dims on the command "
+            "line), or make it a randjax.Problem with an x0."
+        )
     return _DEFAULT_DIM if own is None else own[0]
 
 
 def _check_memory(
-    protocol: Protocol, cases: list[tuple[Subject, int]], methods: int, seeds: int
+    protocol: Protocol, subjects: dict[str, Subject], cases: list[Case], methods: int, seeds: int
 ) -> None:
     available = machine_memory()
-    scores = methods * seeds * sum(protocol.bytes_per_run(*case) for case in cases)
+    sized = [(subjects[case.problem], case.dim) for case in cases]
+    scores = methods * seeds * sum(protocol.bytes_per_run(*pair) for pair in sized)
     if scores > available:
         raise ValueError(
             f"The results of {methods * seeds * len(cases):,} runs need {spell_size(scores)}, and "
             f"there is {spell_size(available)} of memory. Lower seeds or history."
         )
-    for subject, dim in cases:
+    for subject, dim in sized:
         points = (protocol.history + 8) * dim * protocol.dtype(subject).itemsize
         if points > available:
             raise ValueError(

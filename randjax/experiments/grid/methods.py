@@ -1,26 +1,25 @@
-"""Reading the methods of an experiment: names, options, sweeps and labels."""
+"""Reading the methods of an experiment: their labels, and what identifies them."""
 
-import ast
 import dataclasses
-import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from randjax import registry
 from randjax.core.algorithm import Algorithm
-from randjax.core.fingerprint import describe_fields, describe_value
+from randjax.core.fingerprint import describe_code, describe_fields, describe_value, revisions
+from randjax.core.solver import Solver
+from randjax.experiments.grid.labels import labelled
+from randjax.experiments.grid.method_text import read_text
 
-Methods: TypeAlias = str | Algorithm | Iterable[str | Algorithm] | Mapping[str, str | Algorithm]
-
-_WORDS = {"true": True, "false": False, "none": None, "inf": float("inf"), "nan": float("nan")}
-# Commas and colons separate items, except within the parentheses of a vector.
-_SEPARATOR = re.compile(r"[,:](?![^()]*\))")
+Method: TypeAlias = Algorithm | Solver
+_Labelled: TypeAlias = Mapping[str, str | Method]
+Methods: TypeAlias = str | Method | _Labelled | Iterable[str | Method | _Labelled]
 
 
-def read_methods(methods: Methods) -> dict[str, Algorithm]:
+def read_methods(methods: Methods) -> dict[str, Method]:
     """Every method by its label, with sweeps expanded."""
-    found: dict[str, Algorithm] = {}
+    found: dict[str, Method] = {}
     for given_label, method in labelled("methods", methods):
         for label, algorithm in _expand(method, given_label):
             if label in found:
@@ -32,66 +31,37 @@ def read_methods(methods: Methods) -> dict[str, Algorithm]:
     return found
 
 
-def labelled(argument: str, items: Any) -> list[tuple[str | None, Any]]:
-    """One item, a list or a mapping, as pairs of a label, if given, and an item."""
-    pairs: list[tuple[str | None, Any]]
-    if isinstance(items, Mapping):
-        for label in items:
-            if not (isinstance(label, str) and label.strip() and label.isprintable()):
-                raise ValueError(f"{argument}: a label must be one line of text, got {label!r}.")
-        pairs = list(items.items())
-    elif isinstance(items, Iterable) and not isinstance(items, str):
-        pairs = [(None, item) for item in items]
-    else:
-        pairs = [(None, items)]
-    if not pairs:
-        raise ValueError(f"{argument} is empty; give at least one.")
-    return pairs
+def describe_method(method: Method) -> dict[str, Any]:
+    """What the manifest records of a method's settings."""
+    if isinstance(method, Algorithm):
+        return {"class": type(method).__name__, **describe_fields(method)}
+    loop = describe_code(method.solve) if method.revision is None else method.name
+    return {"class": "Solver", "solve": loop, **describe_value(method.options)}
 
 
-def describe_method(algorithm: Algorithm) -> dict[str, Any]:
-    """What the manifest records of a method."""
-    return {"class": type(algorithm).__name__, **describe_fields(algorithm)}
+def describe_revisions(method: Method) -> dict[str, Any]:
+    """The revision of a method and of each one that it wraps, by class."""
+    return (
+        {**revisions(method)} if isinstance(method, Algorithm) else {"Solver": method.revision or 1}
+    )
 
 
-def _expand(method: Any, label: str | None) -> Iterator[tuple[str, Algorithm]]:
+def _expand(method: Any, label: str | None) -> Iterator[tuple[str, Method]]:
     if isinstance(method, Algorithm):
         yield label or _label_of(method), method
-        return
-    if not isinstance(method, str):
-        hint = f" Call it first: {method.__name__}()." if isinstance(method, type) else ""
-        raise TypeError(f"A method must be a name or an Algorithm, got {method!r}.{hint}")
-    name, options = _parse(method)
-    for values in itertools.product(*options.values()):
-        chosen = dict(zip(options, values, strict=True))
-        algorithm = registry.make(name, **{k: _read_value(v) for k, v in chosen.items()})
-        # A label that the user gave needs only the options that tell its variants apart.
-        shown = ",".join(f"{k}={v}" for k, v in chosen.items() if not label or options[k][1:])
-        yield f"{label or name}{':' if shown else ''}{shown}", algorithm
-
-
-def _parse(text: str) -> tuple[str, dict[str, list[str]]]:
-    """Split `name:a=1,2,b=3` into the name and each option's values."""
-    name, _, rest = "".join(text.split()).partition(":")
-    options: dict[str, list[str]] = {}
-    values = None
-    for item in _SEPARATOR.split(re.sub(r"[\[\]]", "", rest)) if rest else []:
-        option, _, value = item.rpartition("=")
-        if option in options:
-            raise ValueError(f"Method {text!r} gives {option} twice. List values: {option}=1,2.")
-        if option:
-            values = options[option] = []
-        if values is None or not value:
-            raise ValueError(f"Method {text!r}: write options as {name}:option=value,other=value.")
-        values.append(value)
-    return name, options
-
-
-def _read_value(text: str) -> Any:
-    try:
-        return ast.literal_eval(text)
-    except (SyntaxError, ValueError):
-        return _WORDS.get(text.lower(), text)
+    elif isinstance(method, Solver):
+        yield label or method.name, method
+    elif isinstance(method, str):
+        for own, swept, variant in read_text(method):
+            # A label that the user gave needs only the options that tell its variants apart.
+            yield (f"{label}{':' if swept else ''}{','.join(swept)}" if label else own), variant
+    else:
+        hint = ""
+        if isinstance(method, type):
+            hint = f" Call it first: {method.__name__}()."
+        elif callable(method):
+            hint = " Wrap a loop solve(fn, x0) in randjax.Solver."
+        raise TypeError(f"A method must be a name, an Algorithm or a Solver, got {method!r}.{hint}")
 
 
 def _label_of(algorithm: Algorithm) -> str:

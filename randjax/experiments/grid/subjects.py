@@ -3,12 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import linecache
-import sys
-import types
+import re
 import uuid
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -23,10 +21,11 @@ from randjax.core.fingerprint import describe_code, describe_value, digest
 from randjax.core.layout import Layout
 from randjax.core.names import unknown_name
 from randjax.core.objective import Objective
-from randjax.experiments.grid.methods import labelled
-from randjax.problems import Problem
+from randjax.experiments.grid.function_files import execute, read_source
+from randjax.experiments.grid.labels import labelled
+from randjax.problems import Problem, Suite
 
-_OneProblem: TypeAlias = str | Problem | BlackBox | Callable[..., Any]
+_OneProblem: TypeAlias = str | Problem | Suite | BlackBox | Callable[..., Any]
 Problems: TypeAlias = _OneProblem | Iterable[_OneProblem] | Mapping[str, _OneProblem]
 
 _identities: weakref.WeakKeyDictionary[Problem, str] = weakref.WeakKeyDictionary()
@@ -59,29 +58,41 @@ class Subject:
 
 
 def read_problems(problems: Problems) -> dict[str, Subject]:
-    """Every problem by its label."""
+    """Every problem by its label, with suites expanded."""
     found: dict[str, Subject] = {}
-    for given_label, problem in labelled("problems", problems):
-        subject = _read_problem(problem)
-        label = given_label or subject.registered or subject.problem.name
-        if label in found:
-            raise ValueError(
-                f"Two problems have the label {label!r}. Give them names of their own, or give "
-                "problems as a mapping from labels."
-            )
-        found[label] = subject
+    for given_label, given in labelled("problems", problems):
+        for label, subject in _expand(given, given_label):
+            # Suites may overlap.
+            if found.setdefault(label, subject) != subject:
+                raise ValueError(
+                    f"Two problems have the label {label!r}. Give them names of their own, or "
+                    "give problems as a mapping from labels."
+                )
     return found
+
+
+def _expand(given: Any, label: str | None) -> Iterator[tuple[str, Subject]]:
+    is_name = isinstance(given, str) and not registry.respell("problem", given)
+    if is_name and (name := registry.respell("suite", given)):
+        given = registry.lookup("suite", name)
+    for member in given.problems if isinstance(given, Suite) else [given]:
+        subject = _read_problem(member)
+        own = subject.registered or subject.problem.name
+        yield (f"{label}/{own}" if label and member is not given else label or own), subject
 
 
 def _read_problem(given: Any) -> Subject:
     registered = None
     if isinstance(given, str):
-        path, _, name = given.rpartition(":")
-        if path.endswith(".py"):
-            return _read_file(Path(path), name)
-        if given.endswith(".py"):
-            raise ValueError(f"Name the function in {given} too, as in {given}:loss.")
-        registered, given = given, registry.lookup("problem", given)
+        if in_file := re.fullmatch(r"(.+\.py)::?\s*([^:/\\]+?)(\(\w*\))?", given, re.IGNORECASE):
+            return _read_file(Path(in_file[1]).expanduser(), in_file[2])
+        if (path := given.rstrip(":")).lower().endswith(".py"):
+            raise ValueError(f"Name the function in {path} too, as in {path}:loss.")
+        if (registered := registry.respell("problem", given)) is None:
+            known = [*registry.available("problem"), *registry.available("suite")]
+            hint = " Write a function of your own as file.py:name." * bool(set(given) & {*":."})
+            raise ValueError(unknown_name("problem", given, known) + hint)
+        given = registry.lookup("problem", registered)
     problem = _as_problem(given)
     if registered is None and problem.name in registry.available("problem"):
         with contextlib.suppress(Exception):  # A broken plugin of that name is not this problem.
@@ -103,33 +114,18 @@ def _as_problem(given: Any, name: str | None = None) -> Problem:
 def _read_file(path: Path, name: str) -> Subject:
     if not path.is_file():
         raise ValueError(f"problems: there is no file {path}.")
-    source = _Source(path.resolve(), path.read_text("utf-8-sig"), name)
+    source = _Source(path.resolve(), read_source(path), name)
     _load(source)
     return Subject(digest(repr(source)), source)
 
 
 @functools.lru_cache(maxsize=64)
 def _load(source: _Source) -> Problem:
-    names = vars(_execute(source.path, source.text))
+    names = vars(execute(source.path, source.text))
     if source.name not in names:
         usable = [k for k, v in names.items() if isinstance(v, Problem | BlackBox) or callable(v)]
         raise ValueError(f"{source.path.name}: {unknown_name('function', source.name, usable)}")
     return _as_problem(names[source.name], source.name)
-
-
-@functools.lru_cache(maxsize=64)
-def _execute(path: Path, text: str) -> types.ModuleType:
-    module = types.ModuleType(f"_randjax_problems_{digest(f'{path}{text}')}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    linecache.cache[str(path)] = len(text), None, text.splitlines(keepends=True), str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # so that it can import its neighbours, as a script can
-    try:
-        exec(compile(text, path, "exec"), vars(module))
-    except Exception as error:
-        raise ValueError(f"{path.name} failed to load: {describe_error(error)}") from error
-    return module
 
 
 def describe_problem(subject: Subject, dim: int) -> dict[str, Any]:
@@ -159,17 +155,3 @@ def _sample_values(problem: Problem, dim: int, key: PRNGKeyArray) -> Float[Array
     return jax.lax.map(
         lambda x: objective(layout.unflatten(x), key, jnp.int32(1)), start[None] + steps
     )
-
-
-def describe_error(error: BaseException) -> str:
-    """One line for an exception, with the last place in the user's own code."""
-    message = " ".join(str(error).partition("\n")[0].split())
-    place, step = "", error.__traceback__
-    while step is not None:
-        package = step.tb_frame.f_globals.get("__name__", "").partition(".")[0]
-        filename = step.tb_frame.f_code.co_filename
-        is_library = package in {"randjax", *sys.stdlib_module_names} or "-packages" in filename
-        if not is_library:
-            place = f" ({Path(filename).name}, line {step.tb_lineno})"
-        step = step.tb_next
-    return f"{type(error).__name__}{': ' if message else ''}{message}{place}"

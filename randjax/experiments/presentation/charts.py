@@ -1,10 +1,9 @@
 """The plots of single problems."""
 
-from collections.abc import Iterable, Sequence
+import warnings
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from randjax.core.names import unknown_name
@@ -12,14 +11,13 @@ from randjax.experiments.analysis import statistics
 from randjax.experiments.analysis.analysis import Analysis
 from randjax.experiments.analysis.scores import Scores, Target
 from randjax.experiments.grid.cells import Cell
-from randjax.experiments.presentation import contour, style
+from randjax.experiments.presentation import contour, panel, style
+from randjax.experiments.presentation.export import spell_noises
+from randjax.experiments.presentation.panel import Labels
 
-_Labels = str | Iterable[str] | None
-
-_BANDS = ("quartiles", "interval")
+_BANDS = {"quartiles": "band: quartiles", "interval": "band: 95% interval"}
 _CONFIDENCE = 0.95
 _LONGEST_REMARK = 50
-_DEFAULT_TARGETS = np.logspace(2, -6, 41)
 
 
 def convergence(
@@ -27,7 +25,8 @@ def convergence(
     *,
     problem: str | None = None,
     dim: int | None = None,
-    methods: _Labels = None,
+    noise: str | None = None,
+    methods: Labels = None,
     measure: str | None = None,
     average: str = "median",
     band: str | None = "quartiles",
@@ -43,7 +42,7 @@ def convergence(
         slope: Draws a guide with this exponent, such as a theoretical rate.
     """
     scores = results._scores
-    cells = _one_case(scores, methods, problem, dim)
+    cells = _one_case(scores, methods, problem, dim, noise)
     name = _measure(scores, cells, measure)
     if band is not None and band not in _BANDS:
         raise ValueError(unknown_name("band", band, _BANDS))
@@ -56,9 +55,9 @@ def convergence(
         cell: np.array([_spread(column, average, band) for column in scores.ranked(cell, name).T]).T
         for cell in cells
     }
-    ax = _axes(ax)
+    ax = panel.axes(ax)
     for cell, (middle, _, _) in curves.items():
-        look = _look(scores, cell.method, along_curve=np.isfinite(middle).sum() > 1)
+        look = panel.look(scores, cell.method, along_curve=np.isfinite(middle).sum() > 1)
         ax.plot(marks, middle, label=cell.method, **look)
     shown = np.stack(list(curves.values()))
     ax.set_xscale("log")
@@ -66,79 +65,71 @@ def convergence(
     if slope is not None:
         _guide(ax, marks, shown[:, 0], slope)
     # A band that failed runs make infinite reaches the top of what is drawn.
-    top, alpha = shown[np.isfinite(shown)].max(initial=-np.inf), min(0.15, 0.6 / len(cells))
+    top = shown[np.isfinite(shown)].max(initial=-np.inf)
     for cell, (middle, low, high) in curves.items() if band else ():
-        colour = _look(scores, cell.method)["color"]
-        bounds = low, np.minimum(high, top)
-        ax.fill_between(marks, *bounds, np.isfinite(middle), color=colour, alpha=alpha, linewidth=0)
-    remark = _failures(scores, cells)
-    return style.finish(ax, _title(cells), "evaluations", f"{average} {name}", remark=remark)
+        look = panel.band_look(scores, cell.method, len(cells))
+        ax.fill_between(marks, low, np.minimum(high, top), np.isfinite(middle), **look)
+    note = _conditions(scores, cells, _BANDS.get(band or "", "no band"))
+    words = panel.title(cells), note, "evaluations", f"{average} {name}"
+    return style.finish(ax, *words, remark=_failures(scores, cells))
 
 
-def targets(
+def recorded(
     results: Analysis,
+    name: str,
     *,
-    problem: _Labels = None,
-    dim: int | Iterable[int] | None = None,
-    methods: _Labels = None,
-    measure: str = "regret",
-    levels: Sequence[float] | None = None,
+    problem: str | None = None,
+    dim: int | None = None,
+    noise: str | None = None,
+    methods: Labels = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of targets reached against evaluations, pooled over seeds, problems and dims.
-
-    Only the problems and dimensions that all the methods ran are pooled, each with equal weight.
-
-    Args:
-        levels: The targets. By default five a decade from 100 down to 1e-6.
-    """
+    """A quantity that `compare` recorded, against evaluations: its median and quartiles."""
     scores = results._scores
-    name = scores.measure("", measure)
-    if levels is None and name == "value":
-        raise ValueError("Values have no default targets, so give levels.")
-    goals = np.sort(np.ravel(_DEFAULT_TARGETS if levels is None else levels).astype(float))
-    if not (len(goals) and np.isfinite(goals).all()):
-        raise ValueError(f"levels must be finite numbers, got {levels!r}.")
-    chosen = scores.select(methods, problem, dim)
-    labels = list(dict.fromkeys(cell.method for cell in chosen))
-    usable = {cell for cell in chosen if scores.defined(cell, name)}
-    cells = [c for c in chosen if all(c._replace(method=label) in usable for label in labels)]
+    if name not in scores.recorded:
+        raise ValueError(f"{unknown_name('quantity', name, scores.recorded)} See record=.")
+    cells = [c for c in _one_case(scores, methods, problem, dim, noise) if scores.has(c, name)]
     if not cells:
-        raise ValueError(f"No problem with a known {name} was run by all of {labels}.")
-    ax = _axes(ax)
-    for label in labels:
-        shares = []
-        for cell in (cell for cell in cells if cell.method == label):
-            best = np.minimum.accumulate(scores.ranked(cell, name), axis=1)
-            shares.append([1 - np.searchsorted(goals, c).mean() / len(goals) for c in best.T])
-        look = _look(scores, label, along_curve=len(scores.marks) > 1)
-        ax.plot(scores.marks, np.mean(shares, axis=0), label=label, **look)
-    ax.set(xscale="log", ylim=(0, 1.02))
-    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
-    return style.finish(ax, _title(cells), "evaluations", "targets reached")
+        raise ValueError(f"None of these methods has a quantity {name!r}.")
+    ax, shown, seeds = panel.axes(ax), [], []
+    for cell in cells:
+        values = scores.cells[cell].recorded[name]
+        seeds.append(int(np.isfinite(values).any(axis=1).sum()))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no value yet
+            shown.append(np.nanquantile(values, [0.5, 0.25, 0.75], axis=0))
+        look = panel.look(scores, cell.method, along_curve=np.isfinite(shown[-1][0]).sum() > 1)
+        ax.plot(scores.marks, shown[-1][0], label=cell.method, **look)
+        band = panel.band_look(scores, cell.method, len(cells))
+        ax.fill_between(scores.marks, shown[-1][1], shown[-1][2], **band)
+    ax.set_xscale("log")
+    _scale_scores(ax, np.stack(shown), "value")
+    note = panel.conditions(cells, seeds, _BANDS["quartiles"])
+    return style.finish(ax, panel.title(cells), note, "evaluations", f"median {name}")
 
 
 def cost(
     results: Analysis,
     *,
     problem: str | None = None,
-    methods: _Labels = None,
+    noise: str | None = None,
+    methods: Labels = None,
     target: Target = None,
     measure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The expected running time to `target` against the dimension, with 95% intervals.
 
-    A cell with no success gets a hollow arrow at all the evaluations that its runs made.
+    A cell with no success gets a hollow arrow at all the evaluations that its runs made. The
+    default target is the easiest of those that the summary gives the dimensions.
     """
     scores = results._scores
-    cells = scores.select(methods, problem)
-    _require_one("problem", {cell.problem for cell in cells})
+    cells = scores.select(methods, problem, None, noise)
+    panel.require_one(cells, "problem", "noise")
     name = _measure(scores, cells, measure)
-    goal = scores.target(cells[0].problem, target, name)
+    goal = max(scores.target(cell.case, target, name) for cell in cells)
     if np.isnan(goal):
         raise ValueError(f"{cells[0].problem} has no known optimum, so give target as a value.")
-    ax = _axes(ax)
+    ax = panel.axes(ax)
     labels = list(dict.fromkeys(cell.method for cell in cells))
     for place, label in enumerate(labels):
         own = [cell for cell in cells if cell.method == label]
@@ -150,7 +141,7 @@ def cost(
         # Methods stand slightly apart, so that their bars and arrows do not hide each other.
         offset = (place - (len(labels) - 1) / 2) * min(0.025, 0.15 / len(labels))
         dims = np.array([cell.dim for cell in own]) * np.exp(offset)
-        look, never = _look(scores, label), np.isinf(middle)
+        look, never = panel.look(scores, label), np.isinf(middle)
         ax.plot(dims, middle, label=label, **look)
         ax.vlines(dims, low, np.minimum(high, spent), look["color"], linewidth=1)
         ax.plot(dims[never], spent[never], "^", color=look["color"], markerfacecolor="none")
@@ -160,7 +151,8 @@ def cost(
     ax.set_xticks([], minor=True)
     ax.set_xlim(ticks[0] / 1.2, ticks[-1] * 1.2)
     title = f"{cells[0].problem}, {name} ≤ {goal:g}"
-    return style.finish(ax, title, "dimension", "expected evaluations")
+    note = _conditions(scores, cells, "bars: 95% intervals")
+    return style.finish(ax, title, note, "dimension", "expected evaluations")
 
 
 def paths(
@@ -168,7 +160,8 @@ def paths(
     *,
     problem: str | None = None,
     seed: int | None = None,
-    methods: _Labels = None,
+    noise: str | None = None,
+    methods: Labels = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One seed's recommended points in two dimensions, over the contours of its instance.
@@ -176,52 +169,40 @@ def paths(
     Contours are drawn for a compiled problem that is registered, or was run in this process.
     """
     scores = results._scores
-    cells = _one_case(scores, methods, problem, 2)
+    cells = _one_case(scores, methods, problem, 2, noise)
     every_seed = np.unique(np.concatenate([scores.cells[cell].seed for cell in cells]))
     if seed is not None and seed not in every_seed:
         raise ValueError(
             f"There is no seed {seed}; they run from {every_seed[0]} to {every_seed[-1]}."
         )
     seed = int(every_seed[0] if seed is None else seed)
-    ax = _axes(ax)
+    ax = panel.axes(ax)
     visited = [np.zeros((0, 2))]
     for cell in cells:
         runs = scores.cells[cell]
         assert runs.path is not None
         for path in runs.path[runs.seed == seed]:
-            look = _look(scores, cell.method)
+            look = panel.look(scores, cell.method)
             look.update(markersize=3, linewidth=1.2)
             ax.plot(*path.T, label=cell.method, **look)
             look.update(markersize=7, markeredgecolor="white", zorder=3)
             ax.plot(*path[-1], **look)
             visited.append(path[np.isfinite(path).all(axis=1)])
     contour.draw(ax, scores, results.manifest, cells[0].problem, seed, np.concatenate(visited))
-    return style.finish(ax, f"{cells[0].problem}, seed {seed}", "$x_1$", "$x_2$", is_map=True)
+    note = f"{spell_noises([cells[0].noise])} · seed {seed}"
+    return style.finish(ax, cells[0].problem, note, "$x_1$", "$x_2$", is_map=True)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=(4.8, 3.6), layout="constrained")[1]
-
-
-def _look(scores: Scores, method: str, *, along_curve: bool = False) -> dict[str, Any]:
-    index = scores.methods.index(method)
-    return style.line_style(index) | (style.spaced_markers(index) if along_curve else {})
-
-
-def _one_case(scores: Scores, methods: _Labels, problem: str | None, dim: int | None) -> list[Cell]:
-    cells = scores.select(methods, problem, dim)
-    _require_one("problem", {cell.problem for cell in cells})
-    _require_one("dim", {cell.dim for cell in cells})
+def _one_case(
+    scores: Scores, methods: Labels, problem: str | None, dim: int | None, noise: str | None
+) -> list[Cell]:
+    cells = scores.select(methods, problem, dim, noise)
+    panel.require_one(cells, "problem", "dim", "noise")
     return cells
 
 
-def _require_one(argument: str, present: set[Any]) -> None:
-    if len(present) != 1:
-        raise ValueError(f"Give {argument}, one of: {', '.join(map(str, sorted(present)))}.")
+def _conditions(scores: Scores, cells: list[Cell], band: str) -> str:
+    return panel.conditions(cells, (len(scores.cells[cell]) for cell in cells), band)
 
 
 def _measure(scores: Scores, cells: list[Cell], measure: str | None) -> str:
@@ -276,10 +257,3 @@ def _failures(scores: Scores, cells: list[Cell]) -> str:
     each = "; ".join(f"{m}: {f.sum()} of {len(f)} failed" for m, f in failed.items() if f.any())
     every = np.concatenate(list(failed.values()))
     return each if len(each) <= _LONGEST_REMARK else f"{every.sum()} of {len(every)} runs failed"
-
-
-def _title(cells: list[Cell]) -> str:
-    problems = list(dict.fromkeys(cell.problem for cell in cells))
-    dims = sorted({cell.dim for cell in cells})
-    what = problems[0] if len(problems) == 1 else f"{len(problems)} problems"
-    return f"{what}, d = {', '.join(map(str, dims))}"

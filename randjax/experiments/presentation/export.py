@@ -1,12 +1,14 @@
 """Tables as CSV for programs, and as short text for people."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from randjax.experiments.analysis.scores import Scores
+from randjax.experiments.grid.cells import NO_NOISE
 from randjax.experiments.storage.folder import writing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -57,3 +59,37 @@ def percent(share: float) -> str:
     if math.isnan(share):
         return NOTHING
     return "<1%" if 1e-12 < share < 0.01 else ">99%" if 0.99 < share < 1 - 1e-12 else f"{share:.0%}"
+
+
+def count(amount: int, noun: str) -> str:
+    """A number of things."""
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def count_range(amounts: Iterable[int], noun: str) -> str:
+    """A number of things, or its least and its most."""
+    least, *others = sorted(set(amounts))
+    return f"{least:,} to {count(others[-1], noun)}" if others else count(least, noun)
+
+
+def spell_noises(labels: Iterable[str]) -> str:
+    """The one added noise, or how many there are."""
+    first, *others = dict.fromkeys(labels)
+    if others:
+        return f"{1 + len(others)} noise levels"
+    return "no added noise" if first == NO_NOISE else f"noise {first}"
+
+
+def spell_experiment(scores: Scores) -> str:
+    """What was run, in a sentence, and how much of it failed."""
+    dims = ", ".join(map(str, sorted({case.dim for case in scores.cases})))
+    noise = spell_noises(scores.noises)
+    if len(scores.noises) > 1:
+        noise += f" ({', '.join(scores.noises)})"
+    failed = sum(int(runs.failed.sum()) for runs in scores.cells.values())
+    return (
+        f"{count(len(scores.methods), 'method')} on {count(len(scores.problems), 'problem')} at "
+        f"d = {dims}, with {noise}: {count_range(map(len, scores.cells.values()), 'seed')} of "
+        f"{count(scores.marks[-1], 'evaluation')}. "
+        + (f"{count(failed, 'run')} failed." if failed else "No run failed.")
+    )

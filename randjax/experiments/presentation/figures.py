@@ -10,11 +10,14 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from randjax.experiments.analysis.analysis import Analysis
-from randjax.experiments.presentation import charts, style
+from randjax.experiments.analysis.pool import shared_seeds
+from randjax.experiments.grid.cells import Case, Cell
+from randjax.experiments.presentation import charts, pooled_charts, style
 
-_PANEL_INCHES = (3.6, 2.9)
+_PANEL_INCHES = (3.6, 3.0)
 _INCHES_PER_LETTER = 0.07
 _MOST_COLUMNS = 4
+_MOST_CASES = 24
 _DOTS_PER_INCH = 200
 _MOST_PIXELS = 12e6
 
@@ -22,18 +25,45 @@ _MOST_PIXELS = 12e6
 def convergence_grid(
     results: Analysis, new_figure: Callable[..., Figure] = Figure, **options: Any
 ) -> Figure:
-    """A row of convergence plots for each problem, if they all have the same few dimensions."""
-    chosen = options.get("methods"), options.pop("problem", None), options.pop("dim", None)
+    """A convergence plot for each case."""
+    chosen = [options.pop(name, None) for name in ("methods", "problem", "dim", "noise")]
     cells = results._scores.select(*chosen)
-    cases = list(dict.fromkeys((cell.problem, cell.dim) for cell in cells))
-    problems, dims = (set(values) for values in zip(*cases, strict=True))
-    is_table = len(cases) == len(problems) * len(dims) and 1 < len(dims) <= _MOST_COLUMNS + 2
-    drawers = []
-    for problem, dim in cases:
-        methods = [cell.method for cell in cells if cell[1:] == (problem, dim)]
-        options.update(problem=problem, dim=dim, methods=methods)
-        drawers.append(functools.partial(charts.convergence, results, **options))
-    return panels(drawers, len(dims) if is_table else None, new_figure)
+    drawers = for_each_case(charts.convergence, results, cells, **options)
+    return panels(drawers, natural_columns(cells), new_figure)
+
+
+def overview(results: Analysis) -> Figure:
+    """A folder's picture: each case, or for a whole suite a data profile under each noise."""
+    scores, cells = results._scores, list(results._scores.cells)
+    if len(scores.cases) > _MOST_CASES and (shared := shared_seeds(scores, cells)):
+        draw = functools.partial(pooled_charts.data_profile, results)
+        noises = dict.fromkeys(case.noise for case in shared)
+        return panels([functools.partial(draw, noise=noise) for noise in noises])
+    return convergence_grid(results)
+
+
+def for_each_case(
+    draw: Callable[..., Any], results: Analysis, cells: list[Cell], **options: Any
+) -> list[Callable[..., Any]]:
+    """`draw`, bound to each case of `cells` and the methods that it has there."""
+    methods: dict[Case, list[str]] = {}
+    for cell in cells:
+        methods.setdefault(cell.case, []).append(cell.method)
+    return [
+        functools.partial(draw, results, **case._asdict(), methods=labels, **options)
+        for case, labels in methods.items()
+    ]
+
+
+def natural_columns(cells: list[Cell]) -> int | None:
+    """A column for each noise, or else each dimension, if the cases make such a table."""
+    cases = {cell.case for cell in cells}
+    for field in ("noise", "dim"):
+        values = {getattr(case, field) for case in cases}
+        rows = {tuple(v for k, v in case._asdict().items() if k != field) for case in cases}
+        if 1 < len(values) <= _MOST_COLUMNS + 2 and len(cases) == len(rows) * len(values):
+            return len(values)
+    return None
 
 
 def panels(
@@ -64,8 +94,9 @@ def panels(
 
 
 def save(figure: Figure, file: BinaryIO, kind: str) -> None:
-    """Write a figure as "png" or "svg". An SVG keeps its text, so a browser picks the fonts."""
+    """Write a figure as "png", "svg" or "pdf". The last two keep their text as text."""
     dpi = min(_DOTS_PER_INCH, math.sqrt(_MOST_PIXELS / figure.get_size_inches().prod()))
-    with mpl.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+    with mpl.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(file, format=kind, dpi=dpi)
+    figure.set_layout_engine("none")  # Laying it out is most of the cost of saving it again.

@@ -1,250 +1,143 @@
-"""One self-contained HTML page about an experiment."""
+"""What a report says, and in which order."""
 
-import base64
 import functools
-import html
-import io
-import json
 import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from importlib import resources
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.pool import shared_seeds
 from randjax.experiments.analysis.scores import Target
-from randjax.experiments.presentation import charts, figures
-from randjax.experiments.presentation.export import NOTHING, fixed, number, percent, score
-from randjax.experiments.storage.folder import writing
+from randjax.experiments.presentation import charts, figures, pooled_charts, report_tables, verdict
+from randjax.experiments.presentation.document import Chart, Document
+from randjax.experiments.presentation.export import spell_experiment
 
-# With more methods than this, the default pairs each with the first rather than with every other.
-_MOST_METHODS_IN_ALL_PAIRS = 4
-_MOST_PATH_PANELS = 12
+_TOLERANCES = (1e-1, 1e-3, 1e-5)
 _COLUMNS = 3
-_PIXELS_PER_INCH = 115
-_SIGNIFICANCE = 0.05
-_COLUMN_CLASSES = {
-    **dict.fromkeys(["problem", "measure", "settings"], ' class="text"'),
-    **dict.fromkeys(["method", "baseline", "reason", "setting"], ' class="text long"'),
-}
+_ROWS_ON_A_PAGE = 4
+_MOST_PATH_PANELS = 12
+_MOST_DIM_PANELS = 6
 
 
-class _Html(str):
-    """Markup. Any other text is escaped."""
-
-
-def write(results: Analysis, path: Path, target: Target, baseline: str | None) -> Path:
-    """Write the page."""
-    scores, settings = results._scores, results.manifest["settings"]
-    if baseline is None and len(scores.methods) > _MOST_METHODS_IN_ALL_PAIRS:
-        baseline = scores.methods[0]
-    summary, paired = results.summary(target=target), results.paired(baseline=baseline)
-    failed = summary["failed"].sum()
-    lead = (
-        f"{_count(len(scores.methods), 'method')} on {_count(len(scores.problems), 'problem')}: "
-        f"{_count(summary['runs'].sum(), 'run')} of {_count(settings['budget'], 'evaluation')}, "
-        f"with {'no added noise' if settings['noise'] is None else 'noise ' + settings['noise']}. "
-        + (f"{_count(failed, 'run')} failed." if failed else "No run failed.")
-    )
-    sections = {
-        "Summary": _summary(summary),
-        "Failed runs": _failures(results),
+def compose(results: Analysis, target: Target, baseline: str | None) -> Document:
+    """The verdict, then the evidence: pooled across problems, and then case by case."""
+    # The tables come first, since they check the arguments before anything is drawn.
+    summary = report_tables.summary(results, target)
+    paired = list(report_tables.paired(results, baseline))
+    shared = list(shared_seeds(results._scores, list(results._scores.cells)))
+    opening: list[Any] = verdict.verdict(results)
+    if shared and opening:
+        opening += [*verdict.head_to_head(results), *_ranking(results)]
+    sections: dict[str, Any] = {
+        "Verdict": opening,
+        "Failed runs": report_tables.failures(results),
+        "Targets reached": _targets(results, shared),
+        "Profiles": _profiles(results, shared),
+        "Summary": [summary],
         "Convergence": _convergence(results),
-        "Targets reached": _targets(results),
+        "Recorded quantities": _recorded(results),
         "Cost against dimension": _cost(results, target),
         "Paths": _paths(results),
-        "Paired comparisons": _paired(paired),
-        "Settings": _settings(results),
+        "Paired comparisons": paired,
+        "Time": report_tables.timings(results),
+        "Settings": [report_tables.settings(results)],
     }
-    bodies = {title: body for title, parts in sections.items() if (body := "\n".join(parts))}
-    links = "".join(f'<a href="#s{i}">{title}</a>' for i, title in enumerate(bodies))
-    main = "\n".join(
-        f'<h2 id="s{i}">{t}</h2>\n{body}' for i, (t, body) in enumerate(bodies.items())
-    )
-    css = resources.files(__package__).joinpath("report.css").read_text("utf-8")
-    page = (
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>randjax report</title>\n<style>\n{css}</style>\n</head>\n<body>\n"
-        f"<h1>randjax report</h1>\n{_tag('p', lead)}\n<nav>{links}</nav>\n"
-        f"{main}\n</body>\n</html>\n"
-    )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with writing(path) as file:
-        file.write(page.encode())
-    return path
+    filled = {title: blocks for title, parts in sections.items() if (blocks := list(parts))}
+    return Document(spell_experiment(results._scores), filled)
 
 
-def _summary(table: Any) -> Iterator[str]:
-    best = table.groupby(["problem", "dim"])["median"].transform("min")
-    header = ["problem", "d", "method", "runs", "failed", "measure", "median", "quartiles"]
-    header += ["target", "success", "ERT", "exponent"]
-    rows = []
-    for row, lowest in zip(table.itertuples(), best, strict=True):
-        spell = functools.partial(score, measure=row.measure)
-        is_best = row.median == lowest and math.isfinite(lowest)
-        rows.append(
-            [
-                *(row.problem, row.dim, _tag("b", row.method) if is_best else row.method),
-                *(f"{row.runs:,}", _tag("em", row.failed) if row.failed else 0, row.measure),
-                _estimate(row, "median", spell),
-                f"{spell(row.q25)} to {spell(row.q75)}",
-                NOTHING if math.isnan(row.target) else f"{row.target:g}",
-                _estimate(row, "success_rate", percent),
-                _estimate(row, "ert", number),
-                _estimate(row, "exponent", fixed),
-            ]
+def _ranking(results: Analysis) -> Iterator[Chart]:
+    draw = functools.partial(pooled_charts.ranking, results)
+    figure = figures.panels([functools.partial(draw, statistic=s) for s in ("mean_rank", "score")])
+    methods = results._scores.methods
+    figure.set_size_inches(7.2 + 0.16 * max(map(len, methods)), 1.2 + 0.3 * len(methods))
+    yield Chart("ranking", figure, "Mean ranks and scores, with 95% intervals.")
+
+
+def _targets(results: Analysis, shared: list[Any]) -> Iterator[Chart]:
+    cases = [case for case in shared if results._scores.measure(case.problem) == "regret"]
+    draw = functools.partial(pooled_charts.targets, results, per_dim=True)
+    caption = "The share of 41 target regrets, from 100 to 1e-6, over all problems and seeds, "
+    noises = dict.fromkeys(case.noise for case in cases)
+    drawers = [functools.partial(draw, noise=noise) for noise in noises]
+    yield from _pages("targets", drawers, caption + "with 95% intervals.")
+    if 1 < len(dims := sorted({case.dim for case in cases})) <= _MOST_DIM_PANELS:
+        drawers = [functools.partial(draw, dim=dim) for dim in dims]
+        yield from _pages("targets_by_dim", drawers, caption + "in each dimension.")
+
+
+def _profiles(results: Analysis, shared: list[Any]) -> Iterator[Chart]:
+    def drawers(draw: Callable[..., Any]) -> list[Callable[..., Any]]:
+        noises = dict.fromkeys(case.noise for case in shared)
+        options = [{"noise": n, "tolerance": t} for n in noises for t in _TOLERANCES]
+        return [functools.partial(draw, results, **chosen) for chosen in options]
+
+    solved = "A run is solved once its regret is at most τ times the start's."
+    caption = f"Data profiles, with 95% intervals. {solved}"
+    yield from _pages("data_profiles", drawers(pooled_charts.data_profile), caption)
+    if len(results._scores.methods) > 1:
+        caption = (
+            "Performance profiles, with 95% intervals. The left end is how often a method is the "
+            f"fastest, and the right end how often it succeeds at all. {solved}"
         )
-    yield _table(header, rows, shared=2)
-    yield _caption(
-        "Scores at the recommended point, without the added noise; the lowest median is in bold. "
-        "Small figures are 95% intervals. A failed run counts as infinite. ERT is the expected "
-        "number of evaluations to reach the target, with restarts. The exponent is the slope of "
-        "the median over the last decade of evaluations, on log scales."
-    )
+        yield from _pages(
+            "performance_profiles", drawers(pooled_charts.performance_profile), caption
+        )
 
 
-def _failures(results: Analysis) -> Iterator[str]:
-    if len(table := results.failures):
-        rows = table[["problem", "dim", "method", "failed", "first_seed", "reason"]].to_numpy()
-        yield _table(["problem", "d", "method", "failed", "first seed", "reason"], rows, shared=2)
-
-
-def _convergence(results: Analysis) -> Iterator[str]:
+def _convergence(results: Analysis) -> Iterator[Chart]:
+    cells = list(results._scores.cells)
+    drawers = figures.for_each_case(charts.convergence, results, cells)
     caption = "The median over seeds, with a band between the quartiles."
-    yield _figure(figures.convergence_grid(results), caption)
+    yield from _pages("convergence", drawers, caption, figures.natural_columns(cells))
 
 
-def _targets(results: Analysis) -> Iterator[str]:
+def _recorded(results: Analysis) -> Iterator[Chart]:
+    for number, name in enumerate(results._scores.recorded, 1):
+        if cells := [cell for cell in results._scores.cells if results._scores.has(cell, name)]:
+            drawers = figures.for_each_case(charts.recorded, results, cells, name=name)
+            caption = f"The median {name} over seeds, with a band between the quartiles."
+            yield from _pages(
+                f"recorded_{number}", drawers, caption, figures.natural_columns(cells)
+            )
+
+
+def _cost(results: Analysis, target: Target) -> Iterator[Chart]:
     scores, drawers = results._scores, []
-    scored = [cell for cell in scores.cells if scores.measure(cell.problem) == "regret"]
-    for dim in sorted({cell.dim for cell in scored}):
-        cells = [cell for cell in scored if cell.dim == dim]
-        methods = list(dict.fromkeys(cell.method for cell in cells))
-        if any(all(c._replace(method=m) in scores.cells for m in methods) for c in cells):
-            drawers.append(functools.partial(charts.targets, results, dim=dim, methods=methods))
-    yield from _panels(
-        drawers, "The share of 41 target regrets, from 100 to 1e-6, over all problems and seeds."
-    )
-
-
-def _cost(results: Analysis, target: Target) -> Iterator[str]:
-    scores = results._scores
-    drawers = [
-        functools.partial(charts.cost, results, problem=problem, target=target)
-        for problem in scores.problems
-        if sum(name == problem for name, _ in scores.cases) > 1
-        and not math.isnan(scores.target(problem, target, scores.measure(problem)))
-    ]
-    yield from _panels(
-        drawers,
+    for problem, noise in dict.fromkeys((case.problem, case.noise) for case in scores.cases):
+        cases = [case for case in scores.cases if (case.problem, case.noise) == (problem, noise)]
+        if cases[1:] and not math.isnan(scores.target(cases[0], target, scores.measure(problem))):
+            options: dict[str, Any] = {"problem": problem, "noise": noise, "target": target}
+            drawers.append(functools.partial(charts.cost, results, **options))
+    caption = (
         "Expected running time, with 95% intervals. A hollow arrow marks a lower bound: no run "
-        "reached the target, and it stands at all the evaluations that were made.",
+        "reached the target, and it stands at all the evaluations that were made."
     )
+    yield from _pages("cost", drawers, caption)
 
 
-def _paths(results: Analysis) -> Iterator[str]:
-    problems = [problem for problem, dim in results._scores.cases if dim == 2]
-    drawers = [functools.partial(charts.paths, results, problem=problem) for problem in problems]
+def _paths(results: Analysis) -> Iterator[Chart]:
+    drawers = [
+        functools.partial(charts.paths, results, problem=case.problem, noise=case.noise)
+        for case in results._scores.cases
+        if case.dim == 2
+    ]
     caption = "One seed's recommended points; the large marker is the last."
     if len(drawers) > _MOST_PATH_PANELS:
-        caption += f" Only the first {_MOST_PATH_PANELS} problems are shown."
-    yield from _panels(drawers[:_MOST_PATH_PANELS], caption)
+        caption += f" Only the first {_MOST_PATH_PANELS} cases are shown."
+    yield from _pages("paths", drawers[:_MOST_PATH_PANELS], caption)
 
 
-def _paired(table: Any) -> Iterator[str]:
-    header = ["problem", "d", "method", "baseline", "wins", "ties", "losses"]
-    rows = [
-        [
-            *(row.problem, row.dim, row.method, row.baseline, row.wins, row.ties, row.losses),
-            _estimate(row, "difference", number),
-            _estimate(row, "ratio", number),
-            _tag("b" if row.p_holm < _SIGNIFICANCE else "span", number(row.p_holm, 2)),
-        ]
-        for row in table.itertuples()
-    ]
-    if rows:
-        yield _table([*header, "difference", "ratio", "p"], rows, shared=2)
-        yield _caption(
-            "Final scores, seed by seed, on the same instances and starts. The method wins where "
-            "its score is lower than the baseline's. Differences and ratios are medians. p is "
-            "from the sign test, with Holm's adjustment for the whole table; bold is below 0.05."
-        )
-
-
-def _settings(results: Analysis) -> Iterator[str]:
-    manifest, scores = results.manifest, results._scores
-    shared = {name: value for name, value in manifest["settings"].items() if name != "evaluations"}
-    rows = [["experiment", _spell_out(shared)]]
-    rows += [[f"method {m}", _spell_out(manifest["methods"][m])] for m in scores.methods]
-    rows += [
-        [f"problem {problem}, d={dim}", _spell_out(manifest["problems"][problem][str(dim)])]
-        for problem, dim in scores.cases
-        if problem not in scores.registered or scores.registered[problem] != problem
-    ]
-    rows += [[f"session {i}", _spell_out(s)] for i, s in enumerate(manifest["sessions"], 1)]
-    yield _table(["setting", "settings"], rows, shared=0, headed=False)
-
-
-def _spell_out(settings: dict[str, Any]) -> str:
-    def spell(value: Any) -> str:
-        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-    return " · ".join(f"{name}: {spell(value)}" for name, value in settings.items())
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _tag(name: str, content: Any, attributes: str = "") -> _Html:
-    if not isinstance(content, _Html):
-        # A long label may break before an option.
-        content = re.sub(r"([:,])(?=\w+=)", r"\1<wbr>", html.escape(str(content)))
-    return _Html(f"<{name}{attributes}>{content}</{name}>")
-
-
-def _caption(text: str) -> str:
-    return _tag("p", text, ' class="caption"')
-
-
-def _estimate(row: Any, name: str, spell: Callable[[float], str]) -> _Html:
-    value, low, high = (getattr(row, name + end) for end in ("", "_low", "_high"))
-    interval = "" if math.isnan(low) else _tag("small", f"{spell(low)} to {spell(high)}")
-    return _Html(html.escape(spell(value)) + interval)
-
-
-def _table(
-    header: Sequence[str], rows: Iterable[Sequence[Any]], *, shared: int, headed: bool = True
-) -> str:
-    """A table whose first `shared` columns are shown only where they change."""
-    kinds = [_COLUMN_CLASSES.get(name, "") for name in header]
-    head = "".join(_tag("th", name, kind) for name, kind in zip(header, kinds, strict=True))
-    lines, previous = [], None
-    for row in rows:
-        group = list(row[:shared])
-        continues = bool(shared) and group == previous
-        shown = [*([""] * shared if continues else group), *row[shared:]]
-        cells = "".join(_tag("td", item, kind) for item, kind in zip(shown, kinds, strict=True))
-        lines.append(_tag("tr", _Html(cells), "" if continues else ' class="first"'))
-        previous = group
-    top = f"<thead><tr>{head}</tr></thead>" if headed else ""
-    body = "\n".join(lines)
-    return f'<div class="wide"><table>{top}<tbody>\n{body}\n</tbody></table></div>'
-
-
-def _panels(drawers: Sequence[Callable[..., Any]], caption: str) -> Iterator[str]:
-    if drawers:
-        columns = 2 if len(drawers) == 4 else min(len(drawers), _COLUMNS)
-        yield _figure(figures.panels(drawers, columns), caption)
-
-
-def _figure(figure: Figure, caption: str) -> str:
-    file = io.BytesIO()
-    figures.save(figure, file, "svg")
-    source = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
-    width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
-    return f'<img alt="{html.escape(caption)}" width="{width}" src="{source}">\n{_caption(caption)}'
+def _pages(
+    name: str, drawers: Sequence[Callable[..., Any]], caption: str, columns: int | None = None
+) -> Iterator[Chart]:
+    """Figures that each fit a printed page."""
+    columns = columns or (2 if len(drawers) == 4 else min(len(drawers), _COLUMNS)) or 1
+    size = columns * _ROWS_ON_A_PAGE
+    pages = math.ceil(len(drawers) / size)
+    for page in range(1, pages + 1):
+        figure = figures.panels(drawers[(page - 1) * size : page * size], columns)
+        if pages == 1:
+            yield Chart(name, figure, caption)
+        else:
+            yield Chart(f"{name}_part_{page}", figure, f"{caption} Part {page} of {pages}.")

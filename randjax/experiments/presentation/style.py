@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "osD^vPX<>*"
 _DASHES = ("-", "--", "-.", ":")
+_POINTS_PER_LINE = 10
 _WIDE_FONTS = (
     "CJK",
     "WenQuanYi",
@@ -68,19 +69,30 @@ def labelled_lines(ax: Axes) -> list[Any]:
 
 
 def finish(
-    ax: Axes, title: str, xlabel: str, ylabel: str, *, remark: str = "", is_map: bool = False
+    ax: Axes,
+    title: str,
+    note: str,
+    xlabel: str,
+    ylabel: str,
+    *,
+    remark: str = "",
+    is_map: bool = False,
 ) -> Axes:
-    """Title, labels, grid and legend. A remark stands in red under the title."""
-    ax.set_title(title, fontsize="medium", pad=15 if remark else None, **literal(title))
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    if remark:
+    """Title, labels, grid and legend. The note stands under the title, then a remark in red."""
+    lines = [(text, colour) for text, colour in [(remark, "#B00020"), (note, "0.35")] if text]
+    ax.set_title(title, fontsize="medium", pad=5 + _POINTS_PER_LINE * len(lines), **literal(title))
+    ax.set_xlabel(xlabel)
+    ax.set_ylabel(ylabel, **{} if is_map else literal(ylabel))
+    for height, (text, colour) in enumerate(lines):
+        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
         look: dict[str, Any] = {
             "ha": "center",
             "va": "bottom",
             "fontsize": "x-small",
-            "color": "#B00020",
+            "color": colour,
         }
-        ax.text(0.5, 1.01, remark, transform=ax.transAxes, **look | literal(remark))
+        offset = (0, 3 + _POINTS_PER_LINE * height)
+        ax.annotate(text, (0.5, 1), offset, **place | look | literal(text))
     if is_map:  # It has no empty corner.
         add_legend(ax, labelled_lines(ax), loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
         return ax

@@ -8,19 +8,18 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from randjax.experiments.grid.capacity import core_count
+from randjax.experiments.running.host import run_on_host
 from randjax.experiments.running.jobs import Job, Part
 from randjax.experiments.running.program import CPU_WIDTH, Program
-from randjax.experiments.running.trial import run_trial, seed_keys
 
 T = TypeVar("T")
 
 _MOST_THREADS = 16
 # A task on an executor is long enough to repay compiling, and short enough to send and to lose.
 _SEEDS_PER_TASK = 128 * CPU_WIDTH
-_BLACK_BOX_TASKS_PER_CELL = 256
+_HOST_TASKS_PER_CELL = 256
 
 
 def run_here(jobs: Iterable[Job], threads: int | None = None) -> Generator[Part, None, None]:
@@ -31,7 +30,7 @@ def run_here(jobs: Iterable[Job], threads: int | None = None) -> Generator[Part,
     try:
         for job, program in _ahead(((job, _prepare(job, compilers)) for job in jobs), threads):
             if program is None:
-                yield from _run_black_box(job)
+                yield from run_on_host(job)
             elif isinstance(program, Exception):
                 yield from job.failure(program)
             else:
@@ -52,7 +51,7 @@ def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
 
 
 def _prepare(job: Job, compilers: concurrent.futures.Executor) -> Program | Exception | None:
-    if job.subject.problem.black_box:
+    if job.on_host:
         return None
     try:
         program = Program(job)
@@ -72,30 +71,6 @@ def _run_program(
         return
     for future in _ahead(map(runners.submit, program.blocks()), min(at_once, 2 * threads) - 1):
         yield from future.result()
-
-
-def _run_black_box(job: Job) -> Iterator[Part]:
-    (method,), protocol = job.methods, job.protocol
-    for single in job.split(1):
-        keys, runs = seed_keys(protocol.key, single.seeds)[0], job.room(single.seeds)
-        run: dict[str, Any] = {"seed": int(single.seeds[0]), "method": method, "folder": job.folder}
-        try:
-            with job.subject.problem.instance(keys[0], job.dim, **run) as instance:
-                scores = run_trial(
-                    instance,
-                    job.sweep[method],
-                    protocol.noise,
-                    keys,
-                    budget=protocol.budget,
-                    history=protocol.history,
-                    repeats=protocol.repeats,
-                )
-            for name, score in scores.items():
-                getattr(runs, name)[0] = np.asarray(score)
-        except Exception as error:
-            yield from single.failure(error)
-        else:
-            yield job.cell(method), runs
 
 
 def read_executor(executor: Any) -> concurrent.futures.Executor | None:
@@ -140,8 +115,8 @@ def run_on(
 
 
 def _tasks(job: Job) -> list[Job]:
-    if job.subject.problem.black_box:
-        return job.split(math.ceil(len(job.seeds) / _BLACK_BOX_TASKS_PER_CELL))
+    if job.on_host:
+        return job.split(math.ceil(len(job.seeds) / _HOST_TASKS_PER_CELL))
     return job.split(_SEEDS_PER_TASK)
 
 

@@ -10,11 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from randjax.core.algorithm import Algorithm
+from randjax.core.solver import Solver
 from randjax.core.trees import floats_as_leaves
-from randjax.experiments.grid.cells import Cell, Runs
+from randjax.experiments.grid.cells import Case, Cell, Runs
+from randjax.experiments.grid.function_files import describe_error
 from randjax.experiments.grid.grid import Grid, Protocol
-from randjax.experiments.grid.subjects import Subject, describe_error
+from randjax.experiments.grid.methods import Method
+from randjax.experiments.grid.subjects import Subject
+from randjax.problems import Noise
 
 Part = tuple[Cell, Runs]
 
@@ -34,16 +37,25 @@ class Job:
 
     protocol: Protocol
     subject: Subject
-    problem: str
-    dim: int
-    sweep: dict[str, Algorithm]
+    case: Case
+    noise: Noise | None
+    sweep: dict[str, Method]
     seed_count: int
     methods: list[str]
     seeds: Int[np.ndarray, " n"]
     folder: Path | None
 
+    @property
+    def dim(self) -> int:
+        return self.case.dim
+
+    @property
+    def on_host(self) -> bool:
+        """Whether its runs are loops in Python, made one at a time."""
+        return self.subject.problem.black_box or isinstance(self.sweep[self.methods[0]], Solver)
+
     def cell(self, method: str) -> Cell:
-        return Cell(method, self.problem, self.dim)
+        return Cell(method, *self.case)
 
     def room(self, seeds: Int[np.ndarray, " n"]) -> Runs:
         return self.protocol.room(self.subject, self.dim, seeds)
@@ -60,31 +72,32 @@ class Job:
 
 
 def plan_jobs(
-    grid: Grid, missing: Mapping[Cell, Int[np.ndarray, " n"]], folder: Path | None
+    grid: Grid, missing: Mapping[Cell, Int[np.ndarray, " n"]], folders: Mapping[str, Path]
 ) -> Iterator[Job]:
-    """The jobs that make the `missing` seeds of each cell."""
-    sweeps: dict[Hashable, dict[str, Algorithm]] = {}
+    """The jobs that make the `missing` seeds of each cell. Each noise has its folder of logs."""
+    sweeps: dict[Hashable, dict[str, Method]] = {}
     for label, algorithm in grid.methods.items():
-        sweeps.setdefault(split_numbers(algorithm)[1], {})[label] = algorithm
+        family = label if isinstance(algorithm, Solver) else split_numbers(algorithm)[1]
+        sweeps.setdefault(family, {})[label] = algorithm
     alone = [{label: algorithm} for label, algorithm in grid.methods.items()]
-    for problem, dim in grid.cases:
-        subject = grid.subjects[problem]
+    for case in grid.cases:
+        subject = grid.subjects[case.problem]
         for sweep in alone if subject.problem.black_box else sweeps.values():
             by_seeds: dict[bytes, list[str]] = {}
             for label in sweep:
-                by_seeds.setdefault(missing[Cell(label, problem, dim)].tobytes(), []).append(label)
+                by_seeds.setdefault(missing[Cell(label, *case)].tobytes(), []).append(label)
             by_seeds.pop(b"", None)
             for labels in by_seeds.values():
                 yield Job(
                     protocol=grid.protocol,
                     subject=subject,
-                    problem=problem,
-                    dim=dim,
+                    case=case,
+                    noise=grid.noises[case.noise],
                     sweep=sweep,
                     seed_count=len(grid.seeds),
                     methods=labels,
-                    seeds=missing[Cell(labels[0], problem, dim)],
-                    folder=folder,
+                    seeds=missing[Cell(labels[0], *case)],
+                    folder=folders.get(case.noise),
                 )
 
 

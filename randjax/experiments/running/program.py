@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import threading
+import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -35,6 +36,7 @@ class _Shape:
     budget: int
     history: int
     repeats: int
+    record: tuple[str, ...]
     x64: bool
     key_kind: str
     method: Hashable
@@ -46,16 +48,26 @@ class _Shape:
 
 
 class _Executable:
-    """A traced program that the first thread to need it compiles."""
+    """A traced program that the first thread to need it compiles.
 
-    def __init__(self, lowered: jax.stages.Lowered) -> None:
+    Attributes:
+        seconds: What tracing it took, and then compiling too.
+    """
+
+    def __init__(self, lowered: jax.stages.Lowered, seconds: float) -> None:
         self._lock = threading.Lock()
-        self._compile = functools.cache(lowered.compile)
+        self._lowered = lowered
+        self._compiled: jax.stages.Compiled | None = None
+        self.seconds = seconds
         self.calls_lapack = "@lapack_" in lowered.as_text()
 
     def get(self) -> jax.stages.Compiled:
         with self._lock:
-            return self._compile()
+            if self._compiled is None:
+                started = time.perf_counter()
+                self._compiled = self._lowered.compile()
+                self.seconds += time.perf_counter() - started
+            return self._compiled
 
 
 class Program:
@@ -64,7 +76,7 @@ class Program:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._numbers = {label: split_numbers(method)[0] for label, method in job.sweep.items()}
-        self._noise_numbers = split_numbers(job.protocol.noise)[0]
+        self._noise_numbers = split_numbers(job.noise)[0]
         itemsize = job.protocol.dtype(job.subject).itemsize
         self._trace(job.dim * itemsize * (2 * job.protocol.history + _WORKING_POINTS))
 
@@ -121,10 +133,11 @@ class Program:
             budget=protocol.budget,
             history=protocol.history,
             repeats=protocol.repeats,
+            record=protocol.record,
             x64=protocol.x64,
             key_kind=protocol.key_kind,
             method=split_numbers(job.sweep[job.methods[0]])[1],
-            noise=split_numbers(protocol.noise)[1],
+            noise=split_numbers(job.noise)[1],
             swept=swept,
             variants=_even_share(len(job.sweep), most_variants) if any(swept) else 1,
             width=width,
@@ -147,13 +160,20 @@ class Program:
         try:
             with jax.enable_x64(shape.x64):
                 words = np.asarray(_key_words(self._key, seeds))
-                scores = jax.device_get(self._executable.get()(words, numbers, self._noise_numbers))
+                compiled, started = self._executable.get(), time.perf_counter()
+                scores = jax.device_get(compiled(words, numbers, self._noise_numbers))
         except Exception as error:
             return block.failure(error)
-        return [
-            (block.cell(label), Runs(block.seeds, **{k: v[i, :count] for k, v in scores.items()}))
-            for i, label in enumerate(block.methods)
-        ]
+        share = (time.perf_counter() - started) / (count * len(block.methods))
+        times: dict[str, Any] = {
+            "compile_seconds": np.full(count, self._executable.seconds, np.float32),
+            "run_seconds": np.full(count, share, np.float32),
+        }
+
+        def runs_of(variant: int) -> Runs:
+            return Runs(block.seeds, **jax.tree.map(lambda v: v[variant, :count], scores), **times)
+
+        return [(block.cell(label), runs_of(i)) for i, label in enumerate(block.methods)]
 
     @functools.cached_property
     def _key(self) -> Any:
@@ -189,6 +209,7 @@ def _lower(shape: _Shape) -> _Executable:
             budget=shape.budget,
             history=shape.history,
             repeats=shape.repeats,
+            record=shape.record,
         )
 
     over_seeds = jax.vmap(one_run, (0, None, None))
@@ -218,4 +239,6 @@ def _lower(shape: _Shape) -> _Executable:
         jax.ShapeDtypeStruct((shape.variants, *leaf.shape), leaf.dtype) if swept else leaf
         for leaf, swept in zip(arrays(shape.method), shape.swept, strict=True)
     ]
-    return _Executable(jax.jit(block).lower(words, numbers, arrays(shape.noise)))
+    started = time.perf_counter()
+    lowered = jax.jit(block).lower(words, numbers, arrays(shape.noise))
+    return _Executable(lowered, time.perf_counter() - started)

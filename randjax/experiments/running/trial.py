@@ -1,5 +1,7 @@
 """One seed's run and its scores, for compiled problems and black boxes alike."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +14,8 @@ from randjax.core.algorithm import Algorithm
 from randjax.core.layout import Layout
 from randjax.core.result import Result
 from randjax.drivers.minimize import minimize
+from randjax.drivers.plan import log_spaced
+from randjax.experiments.running.recording import Recording
 from randjax.problems import Instance, Noise
 
 
@@ -30,26 +34,39 @@ def run_trial(
     budget: int,
     history: int,
     repeats: int,
+    record: tuple[str, ...],
 ) -> dict[str, Any]:
     """Minimise `instance`, and score the recommended points. Gives the fields of `Runs`."""
+    if record:
+        algorithm = Recording(algorithm, record, tuple(log_spaced(budget, history).tolist()))
     arguments = instance.arguments(noise)
     result = minimize(
         **arguments, key=keys[1], budget=budget, method=algorithm, confirm=0, history=history
     )
+    answer = functools.partial(_recommended, result)
+    return {
+        **score_points(instance, answer, history, keys[2], repeats),
+        "recorded": {name: result.state.method.table[i] for i, name in enumerate(record)},
+        "spent": result.evaluations,
+        "status": result.status,
+    }
+
+
+def score_points(
+    instance: Instance, answer: Callable[[Any], PyTree], count: int, key: PRNGKeyArray, repeats: int
+) -> dict[str, Any]:
+    """The scores of the points `answer(0)` to `answer(count - 1)`."""
 
     def score(index: Any) -> dict[str, Any]:
-        return _score(instance, _recommended(result, index), keys[2], repeats)
+        return _score(instance, answer(index), key, repeats)
 
-    if instance.black_box:
-        rows = [score(0)]
-        for index in range(1, history):
-            pair = jax.tree.leaves(_recommended(result, index - 1)), _recommended(result, index)
-            unmoved = all(map(np.array_equal, pair[0], jax.tree.leaves(pair[1])))
-            rows.append(rows[-1] if unmoved else score(index))
-        scores = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
-    else:
-        scores = jax.lax.map(score, jnp.arange(history))
-    return {**scores, "spent": result.evaluations, "status": result.status}
+    if not instance.black_box:
+        return jax.lax.map(score, jnp.arange(count))
+    rows = [score(0)]
+    for index in range(1, count):
+        before, after = (jax.tree.leaves(answer(i)) for i in (index - 1, index))
+        rows.append(rows[-1] if all(map(np.array_equal, before, after)) else score(index))
+    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
 
 def _recommended(result: Result, index: Any) -> PyTree:

@@ -11,17 +11,21 @@ from jaxtyping import Int
 
 from randjax.core.files import atomic_write
 from randjax.core.fingerprint import digest
-from randjax.experiments.grid.cells import ERROR, MEASURES, STATUSES, Cell, Runs
+from randjax.experiments.grid.cells import COLUMNS, ERROR, MEASURES, STATUSES, TIMES, Cell, Runs
 
 _ROWS_PER_GROUP = 2**19
 _STAMP = b"randjax.stamp"
 
 
-def file_name(cell: Cell) -> str:
+def file_name(cell: Cell, stamp: str) -> str:
     """A name that is safe on every file system. The hash keeps similar labels apart."""
-    words = [re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40] or "x" for label in cell[:2]]
-    labels = "\n".join(map(str, cell))
-    return f"{words[0]}-{words[1]}-d{cell.dim}-{digest(labels)}.parquet"
+    labels = "\n".join(map(str, [*cell, stamp]))
+    return f"{safe(cell.method)}-{safe(cell.problem)}-d{cell.dim}-{digest(labels)}.parquet"
+
+
+def safe(label: str) -> str:
+    """A label's letters and digits, for part of a path."""
+    return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40] or "x"
 
 
 def write_cell(
@@ -30,7 +34,11 @@ def write_cell(
     """Replace the file at once. `stamp` ties it to its experiment."""
     step = max(_ROWS_PER_GROUP // len(marks), 1)
     schema = _table(cell, runs, marks, slice(0, 1)).schema.with_metadata({_STAMP: stamp})
-    repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    repetitive = [
+        field.name
+        for field in schema
+        if field.name in TIMES or not pa.types.is_floating(field.type)
+    ]
     with (
         atomic_write(path) as file,
         pq.ParquetWriter(file, schema, use_dictionary=repetitive, write_page_checksum=True) as out,
@@ -70,6 +78,9 @@ def _table(cell: Cell, runs: Runs, marks: Int[np.ndarray, " m"], rows: slice) ->
             "error": text(error_codes, list(messages)),
             "x1": pa.array(path[..., 0].ravel(), from_pandas=True),
             "x2": pa.array(path[..., 1].ravel(), from_pandas=True),
+            "noise": text(0, [cell.noise]),
+            **{name: each_mark(getattr(runs, name)[rows]) for name in TIMES},
+            **{name: values[rows].ravel() for name, values in runs.recorded.items()},
         }
     )
 
@@ -91,6 +102,8 @@ def read_cell(path: Path, cell: Cell, marks: Int[np.ndarray, " m"], stamp: str) 
 def _read_runs(file: pq.ParquetFile, cell: Cell, marks: int) -> Runs:
     dtype = file.schema_arrow.field("value").type.to_pandas_dtype()
     runs = Runs.pending(np.zeros(file.metadata.num_rows // marks, np.int32), marks, cell.dim, dtype)
+    columns = file.schema_arrow.names
+    runs.recorded = {name: np.empty_like(runs.value) for name in columns if name not in COLUMNS}
     end = 0
     for group in map(file.read_row_group, range(file.num_row_groups)):
         firsts = group.take(np.arange(0, len(group), marks))
@@ -101,6 +114,10 @@ def _read_runs(file: pq.ParquetFile, cell: Cell, marks: int) -> Runs:
         runs.status[rows] = codes[status.indices.to_numpy()]
         for name in MEASURES:
             getattr(runs, name)[rows] = group[name].to_numpy().reshape(-1, marks)
+        for name, values in runs.recorded.items():
+            values[rows] = group[name].to_numpy().reshape(-1, marks)
+        for name in set(TIMES) & set(columns):  # Format 1 has none.
+            getattr(runs, name)[rows] = firsts[name].to_numpy()
         if runs.path is not None:
             for axis, name in enumerate(["x1", "x2"]):
                 runs.path[rows, :, axis] = group[name].to_numpy().reshape(-1, marks)

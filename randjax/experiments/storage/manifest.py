@@ -15,12 +15,13 @@ import randjax
 from randjax.core.fingerprint import digest
 from randjax.experiments.grid.cells import Cell
 from randjax.experiments.grid.grid import Grid
-from randjax.experiments.grid.methods import describe_method
+from randjax.experiments.grid.methods import describe_method, describe_revisions
+from randjax.experiments.grid.noises import describe_noise, label_of
 from randjax.experiments.grid.subjects import describe_problem
 from randjax.experiments.storage.cell_files import file_name
 
 FORMAT = "randjax-results"
-VERSION = 1
+VERSION = 2
 NAME = "manifest.json"
 
 Manifest: TypeAlias = dict[str, Any]
@@ -35,19 +36,18 @@ def describe_grid(grid: Grid, executor: Any, *, stored: bool) -> Manifest:
     settings = grid.protocol.describe()
     methods = {label: describe_method(algorithm) for label, algorithm in grid.methods.items()}
     problems: dict[str, dict[str, Any]] = {label: {} for label in grid.subjects}
-    for label, dim in grid.cases:
+    for label, dim in dict.fromkeys(case[:2] for case in grid.cases):
         subject = grid.subjects[label]
         brief = {"registered name": subject.registered}
         problems[label][str(dim)] = describe_problem(subject, dim) if stored else brief
-    cells = [
-        {
-            **cell._asdict(),
-            "seeds": len(grid.seeds),
-            "file": file_name(cell),
-            "stamp": digest(json.dumps([settings, cell, methods[cell.method]])),
-        }
-        for cell in grid.cells
-    ]
+    revisions = {label: describe_revisions(method) for label, method in grid.methods.items()}
+    noises = {label: describe_noise(model) for label, model in grid.noises.items()}
+    cells = []
+    for cell in grid.cells:
+        meaning = [settings, cell, methods[cell.method], revisions[cell.method], noises[cell.noise]]
+        stamp = digest(json.dumps(meaning))
+        entry = {"seeds": len(grid.seeds), "file": file_name(cell, stamp), "stamp": stamp}
+        cells.append(cell._asdict() | entry)
     session = {
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "randjax": randjax.__version__,
@@ -61,17 +61,25 @@ def describe_grid(grid: Grid, executor: Any, *, stored: bool) -> Manifest:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "settings": settings,
+        "settings": settings | {"noise": _noise_setting(noises)},
         "methods": methods,
+        "revisions": revisions,
         "problems": problems,
+        "noises": noises,
         "cells": cells,
         "sessions": [session],
     }
 
 
+def _noise_setting(noises: dict[str, str | None]) -> Any:
+    """The one model's description, as in format 1, or else a list of them."""
+    first, *rest = noises.values()
+    return [first, *rest] if rest else first
+
+
 def cell_entries(manifest: Manifest) -> dict[Cell, dict[str, Any]]:
     """The manifest's entry for each cell."""
-    return {Cell(e["method"], e["problem"], e["dim"]): e for e in manifest["cells"]}
+    return {Cell(e["method"], e["problem"], e["dim"], e["noise"]): e for e in manifest["cells"]}
 
 
 def marks_of(manifest: Manifest) -> Any:
@@ -80,7 +88,7 @@ def marks_of(manifest: Manifest) -> Any:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    """Read and check a folder's manifest."""
+    """Read and check a folder's manifest, and give it in the newest format."""
     path = folder / NAME
     if not path.is_file():
         fault = f"has no {NAME}" if folder.is_dir() else "is not a folder"
@@ -89,6 +97,8 @@ def read_manifest(folder: Path) -> Manifest:
         manifest = json.loads(path.read_bytes())
         is_ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
         if is_ours and manifest["version"] <= VERSION:
+            if manifest["version"] == 1:
+                _migrate_from_1(manifest)
             _check_structure(manifest)
             return manifest
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -100,6 +110,15 @@ def read_manifest(folder: Path) -> Manifest:
     )
 
 
+def _migrate_from_1(manifest: Manifest) -> None:
+    """Format 1 had one noise model for the whole folder, and every method was at revision 1."""
+    noise = manifest["settings"]["noise"]
+    manifest["version"], manifest["noises"] = 2, {label_of(noise): noise}
+    manifest["revisions"] = {label: {own["class"]: 1} for label, own in manifest["methods"].items()}
+    for entry in manifest["cells"]:
+        entry["noise"] = label_of(noise)
+
+
 def _check_structure(manifest: Manifest) -> None:
     settings = manifest["settings"]
     sound = marks_of(manifest)[-1:].tolist() == [settings["budget"]]
@@ -107,6 +126,8 @@ def _check_structure(manifest: Manifest) -> None:
     sound &= all(isinstance(session, dict) for session in manifest["sessions"])
     for cell, entry in cell_entries(manifest).items():
         sound &= isinstance(manifest["methods"][cell.method], dict)
+        sound &= isinstance(manifest["revisions"][cell.method], dict)
+        sound &= isinstance(manifest["noises"][cell.noise], str | None)
         sound &= isinstance(manifest["problems"][cell.problem][str(cell.dim)], dict)
         sound &= Path(entry["file"]).name == entry["file"] and entry["file"].endswith(".parquet")
         sound &= isinstance(entry["stamp"], str) and entry["seeds"] > 0
@@ -135,11 +156,15 @@ def extend(
 
     if not worked:
         return new
-    require_same("", stored["settings"], new["settings"], "Repeat its settings")
+    shared = {name: value for name, value in stored["settings"].items() if name != "noise"}
+    require_same("", shared, new["settings"], "Repeat its settings")
     relabel = "Give the new one another label"
     for method in sorted({cell.method for cell in worked} & grid.methods.keys()):
         old = stored["methods"][method]
         require_same(f"method {method!r} had ", old, new["methods"][method], relabel)
+    for noise in sorted({cell.noise for cell in worked} & grid.noises.keys()):
+        models = [{"model": manifest["noises"][noise]} for manifest in (stored, new)]
+        require_same(f"noise {noise!r} had ", models[0], models[1], relabel)
     for problem, dim in sorted({(cell.problem, cell.dim) for cell in worked}):
         subject = grid.subjects.get(problem)
         if subject is not None and dim in (subject.problem.dims or [dim]):
@@ -148,7 +173,9 @@ def extend(
             require_same(f"problem {problem!r} had ", old, given, relabel)
 
     merged = copy.deepcopy(stored)
-    merged["methods"] |= new["methods"]
+    for part in ("methods", "revisions", "noises"):
+        merged[part] |= new[part]
+    merged["settings"]["noise"] = _noise_setting(merged["noises"])
     for label, by_dim in new["problems"].items():
         merged["problems"].setdefault(label, {}).update(by_dim)
     entries = cell_entries(merged)
