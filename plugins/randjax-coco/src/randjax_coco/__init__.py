@@ -3,11 +3,21 @@
 The problems are `f1` to `f24` and `f101` to `f130`.
 """
 
+from randjax.problems import Suite
 from randjax_coco.problem import PROBLEMS, CocoProblem
 
-__all__ = list(PROBLEMS)
+__all__ = ["bbob", "bbob_noisy", *PROBLEMS]
 
 RANDJAX_INTERFACE = 1
+
+bbob = Suite(
+    [problem.name for problem in PROBLEMS.values() if problem.suite == "bbob"],
+    summary="COCO's functions without noise.",
+)
+bbob_noisy = Suite(
+    [problem.name for problem in PROBLEMS.values() if problem.suite == "bbob-noisy"],
+    summary="COCO's functions with Gaussian, uniform or Cauchy noise of their own.",
+)
 
 
 def __getattr__(name: str) -> CocoProblem:
