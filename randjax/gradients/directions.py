@@ -9,14 +9,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.gradients.interface import Estimator, Leaves, dimension, working_dtype, working_shapes
-from randjax.gradients.low_rank.estimator import Factors, LowRank, expand
+from randjax.gradients.low_rank.estimator import Factors, LowRank, expand, scaled
 from randjax.gradients.low_rank.perturbed import Perturbed
 from randjax.gradients.rounding import Rounding
 
 # Keys for rounding are numbered from here, above those of the directions.
 MOST_DIRECTIONS = 2**30
 # The sum holds this many drawn numbers at once, or as many as there are parameters.
-_DRAWN_AT_ONCE = 2**16
+_DRAWN_AT_ONCE = 2**19
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -35,8 +35,7 @@ def displace(
     for i, (leaf, radius, factors) in enumerate(zip(leaves, radii, perturbation, strict=True)):
         step = side.astype(radius.dtype) * radius
         if len(factors) > 1 and radius.ndim == 0:
-            factors = [step * factors[0], *factors[1:]]
-            moved.append(Perturbed(leaf, factors, rounding, frozenset([i])))
+            moved.append(Perturbed(leaf, scaled(factors, step), rounding, frozenset([i])))
         else:
             exact = leaf.astype(step.dtype) + step * expand(factors).astype(step.dtype)
             moved.append(rounding.apply(exact, leaf.dtype, i))

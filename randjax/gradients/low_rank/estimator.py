@@ -7,7 +7,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from randjax import sampling
 from randjax.core.fields import option
@@ -48,11 +48,17 @@ class LowRank(Estimator):
         if leaf.ndim < 2:
             return [sampling.rademacher(key, leaf.shape, leaf.dtype)[None]]
         signs = sampling.rademacher(key, (self.rank, sum(leaf.shape)), leaf.dtype)
-        first, *rest = (
+        factors = [
             jnp.expand_dims(part, [1 + other for other in range(leaf.ndim) if other != axis])
             for axis, part in enumerate(jnp.split(signs, np.cumsum(leaf.shape[:-1]), axis=1))
-        )
-        return [first / math.sqrt(self.rank), *rest]
+        ]
+        return scaled(factors, 1 / math.sqrt(self.rank))
+
+
+def scaled(factors: Factors, number: Float[ArrayLike, ""]) -> Factors:
+    """The factors of a multiple."""
+    # On a CPU, arithmetic is slow along a last axis of length 1, which the other factors have.
+    return [*factors[:-1], number * factors[-1]]
 
 
 def expand(factors: Factors) -> Float[Array, "..."]:

@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from randjax.gradients.low_rank.estimator import scaled
 from randjax.gradients.low_rank.perturbed import Perturbed, bind
 
 
@@ -40,9 +41,8 @@ def _scale(equation: Any, *operands: Any) -> Perturbed | None:
     if not isinstance(constant, Literal) or np.ndim(constant.val) or (divides and position == 1):
         return None
     weight, number = operands[position], float(constant.val)
-    first, *rest = weight.factors
     base = bind(equation, weight.base, operands[1 - position])
-    return weight.replace(base, [first / number if divides else first * number, *rest])
+    return weight.replace(base, scaled(weight.factors, 1 / number if divides else number))
 
 
 def _transpose(equation: Any, weight: Perturbed) -> Perturbed:
