@@ -39,6 +39,7 @@ from .drivers.checkpoints.table import read_evaluations as read_evaluations
 from .drivers.minimize import maximize as maximize
 from .drivers.minimize import minimize as minimize
 from .drivers.progress import Progress as Progress
+from .drivers.scipy_method import scipy_method as scipy_method
 from .drivers.study import Study as Study
 from .drivers.study import Trial as Trial
 from .experiments import plots as plots

@@ -1,0 +1,107 @@
+"""The sampler inside real Optuna studies."""
+
+import math
+import pickle
+import time
+
+import numpy as np
+import optuna
+import pytest
+from optuna import distributions
+from randjax_optuna import Sampler
+from randjax_optuna.space import axis
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+def create(direction="minimize", **options):
+    sampler = Sampler(**{"seed": 0, "method": "adaptive_matyas", **options})
+    return optuna.create_study(direction=direction, sampler=sampler)
+
+
+def bowl(trial):
+    x, rate = trial.suggest_float("x", -5, 5), trial.suggest_float("rate", 1e-6, 1, log=True)
+    return (x - 2) ** 2 + (math.log10(rate) + 4) ** 2
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_the_default_method_in_both_directions(direction, sign):
+    study = create(direction, method="auto")
+    study.optimize(lambda trial: sign * bowl(trial), n_trials=80)
+    assert study.best_params == pytest.approx({"x": 2, "rate": 1e-4}, rel=0.02)
+
+
+def test_integers_categories_and_parameters_that_only_some_trials_have():
+    def mixed(trial):
+        kind = trial.suggest_categorical("kind", ["a", None, "best"])
+        extra = trial.suggest_float("extra", 0, 1) if kind == "a" else 0
+        count, fixed = trial.suggest_int("count", 1, 20), trial.suggest_int("fixed", 3, 3)
+        return bowl(trial) + (count - 17) ** 2 + 5 * (kind != "best") + extra + fixed
+
+    study = create()
+    study.optimize(mixed, n_trials=200)
+    assert (study.best_params["kind"], study.best_params["count"]) == ("best", 17)
+    assert study.best_value < 3.1
+
+
+def test_a_small_grid_is_searched_without_many_repeats():
+    study = create()
+    study.optimize(lambda t: sum(abs(t.suggest_int(n, 0, 9) - 7) for n in "ab"), n_trials=30)
+    assert study.best_value == 0 and len({tuple(t.params.values()) for t in study.trials}) > 22
+
+
+def test_failed_pruned_and_parallel_trials():
+    def fragile(trial):
+        time.sleep(0.002)
+        if trial.suggest_float("x", -5, 5) > 2.5:
+            raise RuntimeError
+        value = bowl(trial)
+        if trial.params["rate"] > 1e-2:
+            raise optuna.TrialPruned
+        return value
+
+    study = create(workers=3)
+    study.optimize(fragile, n_trials=300, n_jobs=3, catch=RuntimeError)
+    assert {t.state.name for t in study.trials} == {"COMPLETE", "FAIL", "PRUNED"}
+    assert study.best_value < 0.01
+
+
+def test_it_repeats_survives_pickling_and_learns_from_trials_of_others():
+    first, second = create(), create()
+    for study in (first, second):
+        study.optimize(bowl, n_trials=6)
+    assert [t.params for t in first.trials] == [t.params for t in second.trials]
+    first.enqueue_trial({"x": 2.0, "rate": 1.01e-4})
+    for study in (first, pickle.loads(pickle.dumps(first))):
+        study.optimize(bowl, n_trials=40)
+        assert np.median([t.value for t in study.trials[-10:]]) < 0.02
+
+
+def test_several_objectives_are_refused():
+    study = optuna.create_study(directions=["minimize"] * 2, sampler=Sampler())
+    with pytest.raises(ValueError, match="one objective"):
+        study.optimize(lambda trial: (bowl(trial), 0), n_trials=1)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        distributions.FloatDistribution(-1e308, 1e307),
+        distributions.FloatDistribution(1e-9, 3, log=True),
+        distributions.FloatDistribution(0.1, 0.7, step=0.2),
+        distributions.IntDistribution(-3, 9, step=4),
+        distributions.IntDistribution(1, 1000, log=True),
+        distributions.CategoricalDistribution([None, 2, "c"]),
+    ],
+    ids=str,
+)
+def test_every_point_of_the_cube_is_a_valid_value_that_round_trips(distribution):
+    one = axis(distribution)
+    for unit in [
+        np.zeros(one.size),
+        np.ones(one.size),
+        *np.random.default_rng(0).random((50, one.size)),
+    ]:
+        value = one.decode(unit)
+        optuna.trial.create_trial(params={"p": value}, distributions={"p": distribution}, value=0)
+        assert one.decode(np.array(one.encode(value))) == pytest.approx(value)
