@@ -1,15 +1,13 @@
 """What a command needs before it works: numbers, the compilation cache and a cluster."""
 
+import atexit
 import contextlib
 import logging
 import math
 import os
-import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from pathlib import Path
 
 _CONNECT_SECONDS = 10
 _SHORTEST_COMPILE_KEPT = 0.1
@@ -24,26 +22,20 @@ def keep_compiled_programs() -> None:
     """Point JAX's persistent cache at the user's cache folder, unless JAX has its own setting."""
     import jax
 
+    from randjax.drivers.programs import store
+
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] is not None:
         return
     if not settings["jax_enable_compilation_cache"]:
         return
-    try:
-        folder = _cache_home() / "randjax" / "jax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):  # There is no home, or it cannot be written.
+    folder = store.cache_folder("jax")
+    if folder is None or not os.access(folder, os.W_OK):
         return
+    atexit.register(store.trim, folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_COMPILE_KEPT)
-
-
-def _cache_home() -> Path:
-    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 @contextlib.contextmanager

@@ -71,15 +71,25 @@ def neighbour(
     """
     key = as_threefry(key)
     lane, step = as_word(lane), as_word(step)
-    shift = jnp.multiply(lane, _LANE_STRIDE) + jnp.multiply(step, _STEP_STRIDE)
-    return key_like(key, jax.random.key_data(read_key(key)) + jnp.stack([shift, step]))
+    words = jax.random.key_data(read_key(key))
+    xp = arithmetic_for(words, lane, step)
+    shift = xp.add(xp.multiply(lane, _LANE_STRIDE), xp.multiply(step, _STEP_STRIDE))
+    return key_like(key, xp.asarray(words) + xp.stack([shift, step]))
 
 
-def key_like(key: PRNGKeyArray, words: UInt32[Array, "*n 2"]) -> PRNGKeyArray:
+def arithmetic_for(*words: Any) -> Any:
+    """NumPy if all the words are known, since each eager JAX operation is compiled first."""
+    return jnp if any(isinstance(word, jax.core.Tracer) for word in words) else np
+
+
+def key_like(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, "*n 2"]) -> PRNGKeyArray:
     """Keys with these words, in the style of `key`."""
+    words = words if isinstance(words, jax.Array) else jax.device_put(words)
     return words if key.dtype == jnp.uint32 else jax.random.wrap_key_data(words, impl=_THREEFRY)
 
 
 def as_word(number: Int[ArrayLike, ""]) -> UInt32[ArrayLike, ""]:
     """A count as a 32-bit word."""
-    return np.uint32(number) if isinstance(number, int) else jnp.asarray(number).astype(jnp.uint32)
+    if isinstance(number, int):
+        return np.uint32(number)
+    return arithmetic_for(number).asarray(number).astype(np.uint32)

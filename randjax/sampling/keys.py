@@ -6,17 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
-from randjax.core.keys import as_word, key_like, read_key, threefry_words
-from randjax.sampling.threefry import threefry
+from randjax.core.keys import arithmetic_for, as_word, key_like, read_key, threefry_words
+from randjax.sampling.threefry import rounds, threefry
 
 
 def fold_in(key: PRNGKeyArray, data: Int[ArrayLike, ""]) -> PRNGKeyArray:
     """A new key from a key and a number."""
     if threefry_words(key) is None:
         return _seed_by_seed(jax.random.fold_in, key, as_word(data))
-    return _encrypt(key, as_word(data))
+    words, counter = jax.random.key_data(read_key(key)), as_word(data)
+    if arithmetic_for(words, counter) is jnp or np.ndim(counter):
+        return _encrypt(key, counter)
+    first, second = np.asarray(words)[:, None]
+    block = rounds((first, second), (np.zeros(1, np.uint32), np.reshape(counter, 1)))
+    return key_like(key, np.concatenate(block))
 
 
 @functools.partial(jax.jit, static_argnames="num")

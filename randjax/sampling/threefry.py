@@ -6,6 +6,8 @@ Reference:
     Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3".
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, UInt32
@@ -16,9 +18,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit
-def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
-    """Encrypt each counter under its key. The four arrays broadcast against each other."""
+def rounds(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Encrypt each counter under its key. The four arrays, JAX's or NumPy's, broadcast."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + key[0], counter[1] + key[1]
     for injection in range(1, 6):
@@ -28,3 +29,6 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
         left = left + schedule[injection % 3]
         right = right + (schedule[(injection + 1) % 3] + injection)
     return left, right
+
+
+threefry = jax.jit(rounds)

@@ -193,7 +193,10 @@ def transpose(p):
 
 
 def each(names, build):
-    return {name: build(getattr(lax, name, None) or getattr(lax, f"bitwise_{name}")) for name in names.split()}  # fmt: skip
+    def find(name):
+        return getattr(lax, name, None) or getattr(lax, f"bitwise_{name}")
+
+    return {name: build(find(name)) for name in names.split()}
 
 
 ONE_FLOAT = """acos asin atan cbrt ceil cos cosh erf erf_inv erfc exp exp2 expm1 floor is_finite log
@@ -259,7 +262,7 @@ def within_control_flow(p, build):
         return lax.fori_loop(0, count, step, body(source))
 
     def branch(source):
-        return lax.switch(count, [body, lambda source: body(-source), lambda source: body(0 * source)], source)  # fmt: skip
+        return lax.switch(count, [body, lambda x: body(-x), lambda x: body(0 * x)], source)
 
     return p.pick(*[body] * 9, jax.jit(body), branch, loop)(p.source)
 

@@ -9,21 +9,28 @@ from randjax.core import transitions
 from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.drivers.compiled import loop, meshes
+from randjax.drivers.compiled import apart, loop, meshes
 from randjax.drivers.plan import Plan
 
 
 def launch(plan: Plan, objective: Objective) -> Result:
-    """Compile the whole run, or find it compiled, and run it.
+    """Make a run, in the way that gives its answer soonest.
 
     No argument is traced, though the objective may close over a value that is.
     """
-    return meshes.run(plan, objective)
+    if not apart.suits(plan, objective):
+        return meshes.run(plan, objective)
+    run = apart.Apart(plan, objective)
+    state, entries = run.begin(), []
+    for mark in [int(plan.budget)] if plan.marks is None else plan.marks.tolist():
+        state, (entry, *_) = run.advance(state, mark)
+        entries.append(entry)
+    return run.finish(state, [np.stack(column) for column in zip(*entries, strict=True)])
 
 
-def stages(plan: Plan, objective: Objective) -> "Fused":
+def stages(plan: Plan, objective: Objective) -> "Fused | apart.Apart":
     """The same run as `launch` makes, in stages between which Python can act."""
-    return Fused(plan, objective)
+    return (apart.Apart if apart.suits(plan, objective) else Fused)(plan, objective)
 
 
 class Fused(eqx.Module):

@@ -1,46 +1,79 @@
-"""A pytree of arrays as one buffer of 32-bit words.
+"""A pytree of arrays as one buffer of 32-bit words, in JAX or in NumPy.
 
 A jitted call costs about a microsecond for each array that goes in or out. One buffer avoids
 that, and words cross the call unchanged whether or not JAX's 64-bit mode is on.
 """
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, UInt32
+import numpy as np
+from jaxtyping import PyTree
 
 from randjax.core.keys import is_key
 
 
-def pack(tree: PyTree) -> UInt32[Array, " words"]:
-    """Join the leaves, bit for bit."""
-    return jnp.concatenate([_to_words(leaf) for leaf in jax.tree.leaves(tree)])
+def pack(tree: PyTree, like: PyTree = None, xp: Any = jnp) -> Any:
+    """Join the leaves, bit for bit, in the dtypes of `like` if that is given."""
+    leaves = jax.tree.leaves(tree)
+    specs = leaves if like is None else jax.tree.leaves(like)
+    parts = [_to_words(leaf, spec, xp) for leaf, spec in zip(leaves, specs, strict=True)]
+    return xp.concatenate(parts) if parts else xp.zeros(0, np.uint32)
 
 
-def unpack(words: UInt32[Array, " words"], like: PyTree) -> PyTree:
+def unpack(words: Any, like: PyTree) -> PyTree:
     """Undo `pack`, given the shapes and dtypes."""
     specs, treedef = jax.tree.flatten(like)
     leaves, start = [], 0
     for spec in specs:
-        stop = start + math.prod(spec.shape) * max(spec.dtype.itemsize // 4, 1)
+        stop = start + _length(spec)
         leaves.append(_from_words(words[start:stop], spec))
         start = stop
     return jax.tree.unflatten(treedef, leaves)
 
 
-def _to_words(leaf: Any) -> UInt32[Array, " words"]:
-    array = (jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)).ravel()
+def count_words(like: PyTree) -> int:
+    """The length of what `pack` makes of such a pytree."""
+    return sum(map(_length, jax.tree.leaves(like)))
+
+
+def _length(spec: Any) -> int:
+    each = _generator(spec.dtype)[1] if is_key(spec) else max(spec.dtype.itemsize // 4, 1)
+    return math.prod(spec.shape) * each
+
+
+def _to_words(leaf: Any, spec: Any, xp: Any) -> Any:
+    if is_key(leaf):
+        return xp.asarray(jax.random.key_data(leaf)).ravel()
+    array = xp.asarray(leaf, spec.dtype).ravel()
+    if array.dtype == bool:
+        return array.astype(np.uint32)
     if array.dtype.itemsize < 4:
-        return array.view(f"uint{8 * array.dtype.itemsize}").astype(jnp.uint32)
-    return array.view(jnp.uint32)
+        return array.view(f"uint{8 * array.dtype.itemsize}").astype(np.uint32)
+    return array.view(np.uint32)
 
 
-def _from_words(words: UInt32[Array, " words"], spec: Any) -> Array:
+def _from_words(words: Any, spec: Any) -> Any:
     if is_key(spec):
-        data = words.reshape(*spec.shape, spec.dtype.itemsize // 4)
-        return jax.random.wrap_key_data(data, dtype=spec.dtype)
+        impl, each = _generator(spec.dtype)
+        return jax.random.wrap_key_data(words.reshape(*spec.shape, each), impl=impl)
+    if spec.dtype == bool:
+        return (words != 0).reshape(spec.shape)
     if spec.dtype.itemsize < 4:
         words = words.astype(f"uint{8 * spec.dtype.itemsize}")
     return words.view(spec.dtype).reshape(spec.shape)
+
+
+@functools.cache
+def _generator(dtype: Any) -> tuple[Any, int]:
+    """The generator behind a key dtype, and the words in one of its keys."""
+    found = []
+
+    def look(key: Any) -> None:
+        found.append((jax.random.key_impl(key), jax.random.key_data(key).size))
+
+    jax.eval_shape(look, jax.ShapeDtypeStruct((), dtype))
+    return found[0]

@@ -1,0 +1,75 @@
+"""A JAX objective as a program of its own, which reads a batch from the step's buffer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from randjax.core.evaluation import Rows, evaluate_rows
+from randjax.core.layout import Layout
+from randjax.core.objective import Objective
+from randjax.drivers.compiled.meshes import mesh_of
+from randjax.drivers.host.packing import count_words, pack, unpack
+from randjax.drivers.host.step_program import Parts, Words, words_spec
+from randjax.drivers.programs.effort import compile_quickly, work
+from randjax.drivers.programs.forms import Form, specs_of, take_apart
+from randjax.drivers.programs.kept import remembered
+
+# Even unoptimised, so few operations take about as long as a call from Python.
+_MOST_WORK_UNOPTIMISED = 20_000
+
+
+class ObjectiveProgram:
+    """It is never kept on disk, since an objective may read anything while it is traced."""
+
+    def __init__(self, objective: Objective, layout: Layout) -> None:
+        self._form, self._arrays = take_apart((objective, layout))
+        self._specs = specs_of(self._arrays)
+
+    def stands_alone(self) -> bool:
+        """Whether it has no side effects, and closes over nothing that is sharded."""
+        return remembered(_work_for_one_row, self._form, self._specs) is not None
+
+    def compile(self, at: Parts[slice], sign: int) -> Callable[[Any], Words]:
+        """The function from a buffer with these parts to its batch's minimised values."""
+        batch = at.mask.stop - at.mask.start, at.streams.stop > at.streams.start
+        place = at.rows.start, at.plan.stop
+        run = remembered(_compile, self._form, self._specs, sign, batch, place)
+        arrays = jax.device_put(self._arrays)
+        return lambda words: run(words, *arrays)
+
+
+def _work_for_one_row(form: Form, specs: tuple[Any, ...]) -> float | None:
+    like = _rows_spec(form.fill(specs)[1], 1, False)
+    evaluate = functools.partial(_values, form, like, 1, 0)
+    traced = jax.make_jaxpr(evaluate)(words_spec(count_words(like)), *specs)
+    if traced.effects or mesh_of(traced.consts) is not None:
+        return None
+    return work(traced.jaxpr)
+
+
+def _compile(
+    form: Form, specs: tuple[Any, ...], sign: int, batch: tuple[int, bool], place: tuple[int, int]
+) -> jax.stages.Compiled:
+    (size, streamed), (start, length) = batch, place
+    like = _rows_spec(form.fill(specs)[1], size, streamed)
+    evaluate = jax.jit(functools.partial(_values, form, like, sign, start))
+    lowered = evaluate.lower(words_spec(length), *specs)
+    each = remembered(_work_for_one_row, form, specs)
+    is_cheap = each is not None and size * each <= _MOST_WORK_UNOPTIMISED
+    return compile_quickly(lowered) if is_cheap else lowered.compile()
+
+
+def _values(form: Form, like: Rows, sign: int, start: int, words: Words, *arrays: Any) -> Words:
+    objective, layout = form.fill(arrays)
+    values = evaluate_rows(objective, layout, unpack(words[start:], like))
+    return pack(values if sign > 0 else -values)
+
+
+def _rows_spec(layout: Layout, size: int, streamed: bool) -> Rows:
+    spec: Any = jax.ShapeDtypeStruct
+    keys = spec((size,), jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype)
+    points = spec((size, layout.dim), layout.dtype)
+    return Rows(points, keys, spec((size,), np.int32), keys if streamed else None)

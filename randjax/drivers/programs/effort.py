@@ -1,0 +1,42 @@
+"""How hard the compiler should try. Most of its time goes on code that runs for microseconds."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_QUICKER = {**_QUICK, "xla_cpu_use_fusion_emitters": False}
+
+
+def compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile up to three times as fast, to code that is slower on all but small arrays."""
+    for options in (_QUICKER, _QUICK):
+        if tuple(options) not in _refused():
+            try:
+                return lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:
+                if "No such compile option" not in str(error):
+                    break
+                _refused().add(tuple(options))
+    return lowered.compile()
+
+
+@functools.cache
+def _refused() -> set[tuple[str, ...]]:
+    """The options that this version of JAX has turned out not to have."""
+    return set()
+
+
+def work(jaxpr: Any) -> float:
+    """Roughly how many numbers a traced program handles. A loop of unknown length has no bound."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            return math.inf
+        inner = (getattr(item, "jaxpr", item) for item in jax.tree.leaves(equation.params))
+        calls = [work(item) for item in inner if hasattr(item, "eqns")]
+        sizes = (getattr(atom.aval, "size", 1) for atom in [*equation.invars, *equation.outvars])
+        total += sum(calls) * equation.params.get("length", 1) if calls else max(sizes, default=0)
+    return total

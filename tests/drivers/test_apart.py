@@ -1,0 +1,128 @@
+"""A short run outside `jit` compiles the method and the objective apart, to the same end."""
+
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import randjax
+from randjax.drivers.compiled import apart
+from randjax.drivers.host.packing import count_words, pack, unpack
+from randjax.drivers.programs.effort import work
+
+KEY = jax.random.key(0)
+START = {"a": jnp.zeros(2), "b": jnp.float32(0.5)}
+
+
+def noisy(x, centre, key, evaluation):
+    distance = jnp.sum((x["a"] - centre) ** 2) + x["b"] ** 2
+    return distance + 0.05 * jax.random.normal(key) + 1e-3 * evaluation
+
+
+def run(drive=randjax.minimize, fn=noisy, key=KEY, **options):
+    options = {"budget": 60, "method": "matyas", "args": (1.0,), **options}
+    return drive(fn, START, key=key, **options)
+
+
+@pytest.fixture
+def made_apart(monkeypatch):
+    runs, begin = [], apart.Apart.begin
+    monkeypatch.setattr(apart.Apart, "begin", lambda self: runs.append(self) or begin(self))
+    return runs
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"history": 5, "confirm": 7},
+        {"target": 1.0, "bounds": (-2, 2)},
+        {"drive": randjax.maximize, "method": "random_search", "budget": 700, "confirm": 600},
+        {"method": "spsa", "history": 4, "confirm": 5},
+    ],
+    ids=["history", "target", "long confirmation", "batches"],
+)
+def test_it_is_the_run_that_jit_makes(options, made_apart):
+    eager, fused = run(**options), jax.jit(lambda: run(**options))()
+    assert len(made_apart) == 1
+    assert (eager.status, eager.evaluations) == (fused.status, fused.evaluations)
+    shown = [(r.x, r.value, r.value_error, r.history, r.state.best_x) for r in (eager, fused)]
+    chex.assert_trees_all_close(*shown, rtol=1e-3, atol=1e-4)
+    chex.assert_trees_all_equal_shapes_and_dtypes(*shown)
+
+
+def test_watching_a_run_changes_no_bit(made_apart):
+    plain, watched = run(history=5), run(history=5, callback=lambda _: False)
+    chex.assert_trees_all_equal((plain.x, plain.history), (watched.x, watched.history))
+    assert len(made_apart) == 2
+
+
+def test_a_new_objective_does_not_trace_the_method_again(made_apart):
+    run()
+    run(fn=lambda x, key: x["b"] * jax.random.uniform(key), args=(), budget=90, history=3)
+    run(randjax.maximize)
+    assert len({id(stages._stepper.program) for stages in made_apart}) == 1
+
+
+def test_long_runs_and_side_effects_are_fused(made_apart):
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return x["b"] ** 2
+
+    assert run(fn=counted, args=()).evaluations == len(calls)
+    assert run(budget=30_000).evaluations == 30_000
+    assert not made_apart
+
+
+def test_closures_over_traced_values_are_fused(made_apart):
+    def answer(centre):
+        return run(fn=lambda x: (x["b"] - centre) ** 2, args=(), budget=200).x["b"]
+
+    np.testing.assert_allclose(jax.vmap(answer)(jnp.array([-1.0, 2.0])), [-1, 2], atol=0.2)
+    assert not made_apart
+
+
+def test_an_objective_with_much_work_is_told_from_one_with_little():
+    def work_of(fn):
+        return work(jax.make_jaxpr(fn)(jnp.zeros(10)).jaxpr)
+
+    assert work_of(jnp.sin) == 10
+    assert work_of(lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=7)) == 70
+    assert work_of(lambda x: jax.lax.while_loop(jnp.all, jnp.sin, x)) == np.inf
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_packing_keeps_every_bit_between_numpy_and_jax(impl, x64):
+    dtypes = bool, np.int8, np.float16, jnp.bfloat16, np.int32, np.float32, np.float64, np.complex64
+    tree = [jnp.asarray(np.array([[0, -1.7, 3]]).astype(dtype)) for dtype in dtypes]
+    tree += [jnp.zeros(0), jnp.float32(np.nan), jax.random.split(jax.random.key(1, impl=impl))]
+    words = jax.jit(pack)(tree)
+    assert len(words) == count_words(tree)
+    np.testing.assert_array_equal(words, pack(tree, xp=np))
+    for back in (unpack(np.asarray(words), tree), jax.jit(unpack)(words, tree)):
+        chex.assert_trees_all_equal(back[:-1], tree[:-1])
+        assert [leaf.dtype for leaf in back] == [leaf.dtype for leaf in tree]
+        assert (back[-1] == tree[-1]).all()
+
+
+def test_a_black_box_steps_on_the_cpu_whatever_the_default_device():
+    """An accelerator may have no float64. Here a second CPU device stands in for one."""
+    script = """
+import jax, numpy as np, randjax
+from randjax.drivers.host.stepper import Stepper
+jax.config.update("jax_num_cpu_devices", 2)
+first, other = jax.devices()
+jax.config.update("jax_default_device", other)
+seen, show = set(), Stepper.show
+Stepper.show = lambda self, words: seen.update(words.devices()) or show(self, words)
+key = jax.device_put(jax.random.key(0), other)
+box = randjax.BlackBox(lambda x: x @ x)
+result = randjax.minimize(box, np.ones(2), key=key, budget=40, method="matyas")
+assert seen == {first} and result.x.dtype == np.float64 and result.value < 2
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
