@@ -29,12 +29,14 @@ class Task(eqx.Module):
         budget: The evaluations to plan for; 1,000 a dimension if the user named no budget. The
             core enforces the limit, so a method uses this only to fit its schedules.
         bounds: `(lower, upper)`, possibly infinite or equal, or `None`.
+        guessed: The coordinates whose `scale` the user did not give, or `None` if there is none.
     """
 
     x0: Float[Array, " d"]
     scale: Float[Array, " d"]
     budget: Int[Array, ""]
     bounds: tuple[Float[Array, " d"], Float[Array, " d"]] | None
+    guessed: Bool[Array, " d"] | None = None
 
     @property
     def dim(self) -> int:
@@ -118,16 +120,16 @@ def read_task(
         start = xp.clip(start, lower, upper)
         width = upper / _STEPS_ACROSS_BOUNDS - lower / _STEPS_ACROSS_BOUNDS
         step = xp.where(xp.isfinite(width) & (width > 0), width, step)
+    guessed: Any = np.ones(layout.dim, bool)
     if given_scale is not None:
-        step = (
-            xp.where(xp.isnan(given_scale), step, given_scale) if _has_gaps(scale) else given_scale
-        )
+        guessed = xp.isnan(given_scale) if _has_gaps(scale) else None
+        step = given_scale if guessed is None else xp.where(guessed, step, given_scale)
         valid &= _require((step > 0) & (step < np.inf), "scale must be positive", scale=step)
 
     if budget is None:
         budget = min(_PLANNED_EVALUATIONS_PER_DIM * layout.dim, MAX_BUDGET)
     planned: Any = np.asarray(budget, np.int32)
-    return Task(start, step, planned, sides), layout, valid
+    return Task(start, step, planned, sides, guessed), layout, valid
 
 
 def _has_gaps(scale: PyTree) -> bool:

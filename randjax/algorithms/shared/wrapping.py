@@ -1,7 +1,7 @@
 """Control flow that stays cheap and safe under `vmap`, for wrappers and phased methods."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,3 +53,42 @@ def seed_by_seed(decompose: Callable[..., T], *arrays: Array) -> T:
     if jax.default_backend() != "cpu":
         return decompose(*arrays)
     return jax.custom_batching.sequential_vmap(lambda *each: decompose(*each))(*arrays)
+
+
+def each_when(condition: Bool[Array, ""], change: Callable[..., T], value: T, *inputs: Any) -> T:
+    """`change(value, *inputs)` if the condition holds, else `value`. `change` closes over no array.
+
+    For a costly change with branches and LAPACK calls. Under vmap on a CPU it visits, one at a
+    time, only the seeds that need it. So its branches stay real ones, and it avoids batched LAPACK
+    calls: each blocks one of XLA's threads until the others have helped it, so as many of them at
+    once as there are threads wait for each other for ever.
+    """
+
+    def alone(condition: Bool[Array, ""], value: T, inputs: Any) -> T:
+        return jax.lax.cond(condition, change, lambda same, *_: same, value, *inputs)
+
+    if jax.default_backend() != "cpu":
+        return alone(condition, value, inputs)
+    run = jax.custom_batching.custom_vmap(alone)
+
+    @run.def_vmap
+    def _(seeds: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        def spread(leaf: Array, is_batched: bool) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (seeds, *leaf.shape))
+
+        conditions, values = jax.tree.map(spread, arguments[:2], tuple(batched[:2]))
+        (needy,) = jnp.nonzero(conditions, size=seeds)
+
+        def visit(turn: Int[Array, ""], values: T) -> T:
+            seed = needy[turn]
+            own = jax.tree.map(
+                lambda leaf, flag: leaf[seed] if flag else leaf, arguments[2], batched[2]
+            )
+            # Calling `run` again keeps an enclosing vmap from batching the LAPACK calls.
+            changed = run(jnp.array(True), jax.tree.map(lambda leaf: leaf[seed], values), own)
+            return jax.tree.map(lambda leaf, part: leaf.at[seed].set(part), values, changed)
+
+        values = jax.lax.fori_loop(0, jnp.sum(conditions), visit, values)
+        return values, jax.tree.map(lambda _: True, values)
+
+    return run(condition, value, inputs)

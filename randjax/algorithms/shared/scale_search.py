@@ -1,0 +1,216 @@
+"""Finding a useful step for each coordinate, whatever its unit.
+
+Two probes along an axis give a slope and a bend: the values rise by `slope·t + bend·t²` at t steps
+from the start. A step is too short if the values hardly change, or if the parabola's minimum lies
+far beyond it. It is too long if the bend dwarfs the best gain that any axis has shown. Such steps
+are rescaled and probed again, by ever larger factors, so many decades take few rounds. Only ratios
+of differences are used, so neither the objective's offset nor its unit matters.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from randjax.core.task import Task
+
+MAX_ROUNDS = 7
+# The first step, as a share of a coordinate's size, and of the bounds' width.
+_SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
+# Bounds this many times wider than the start's size say what is allowed, not what is likely.
+_LOOSE_BOUNDS = 1000.0
+_LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
+_MOST_DECADES = 6
+
+
+class Axes(NamedTuple):
+    """What is known of each coordinate.
+
+    Attributes:
+        too_short, too_long: The longest and the shortest step that proved to be so.
+        side: 0 to probe both ways; 1 or -1 if the other way has no finite value.
+        reach: The steps to the parabola's minimum, from 1 to 10.
+    """
+
+    step: Float[Array, " d"]
+    too_short: Float[Array, " d"]
+    too_long: Float[Array, " d"]
+    side: Float[Array, " d"]
+    reach: Float[Array, " d"]
+
+
+class ScaleSearch(NamedTuple):
+    """A search under way.
+
+    Attributes:
+        values: Two for the start, then two for each axis.
+        pending: Those that this round has yet to measure.
+    """
+
+    start: Float[Array, " d"]
+    axes: Axes
+    values: Float[Array, " 2*d+2"]
+    pending: Bool[Array, " 2*d+2"]
+    rounds: Int[Array, ""]
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        return ~jnp.any(self.pending)
+
+
+def typical_size(task: Task) -> Float[Array, " d"]:
+    """How far each coordinate may have to move, before anything is measured."""
+    if task.guessed is None:
+        return task.scale
+    return jnp.where(task.guessed & ~_is_boxed(task), _size(task), task.scale)
+
+
+def first_step(task: Task) -> Float[Array, " d"]:
+    """The step to try first."""
+    step = 5 * _SHARE_OF_WIDTH * task.scale
+    if task.guessed is not None:
+        step = jnp.where(task.guessed & ~_is_boxed(task), _SHARE_OF_SIZE * _size(task), step)
+    return jnp.minimum(step, _room(task))
+
+
+def begin(start: Float[Array, " d"], step: Float[Array, " d"], task: Task) -> ScaleSearch:
+    """A search about `start` that has measured nothing."""
+    zeros = jnp.zeros_like(step)
+    return ScaleSearch(
+        start,
+        Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1),
+        values=jnp.full(2 * task.dim + 2, jnp.inf, task.dtype),
+        pending=_both(True, task.lower < task.upper),
+        rounds=jnp.int32(0),
+    )
+
+
+def knowing_start(search: ScaleSearch, value: Array, noise: Array) -> ScaleSearch:
+    """Spare the start's measurements, given its value and how far two values of it lie apart."""
+    known = jnp.stack([value - noise / 2, value + noise / 2])
+    return search._replace(
+        values=jnp.concatenate([known, search.values[2:]]),
+        pending=search.pending & (jnp.arange(len(search.pending)) >= 2),
+    )
+
+
+def request(
+    search: ScaleSearch, rows: int, task: Task
+) -> tuple[Float[Array, "b d"], Bool[Array, " b"]]:
+    """The next probes, and which of the rows hold one."""
+    chosen = _assignment(search, rows)
+    multiples = _multiples(search, task)
+    shifts = jnp.where(chosen[:, 2::2], multiples[0][None], 0)
+    shifts += jnp.where(chosen[:, 3::2], multiples[1][None], 0)
+    return task.clip(search.start[None] + shifts * search.axes.step[None]), chosen.any(axis=1)
+
+
+def record(search: ScaleSearch, values: Float[Array, " b"]) -> ScaleSearch:
+    """Note the values of the last request. When it is then `done`, `judge` it."""
+    chosen = _assignment(search, len(values))
+    measured = chosen.any(axis=0)
+    latest = jnp.sum(jnp.where(chosen, values[:, None], 0), axis=0)
+    return search._replace(
+        values=jnp.where(measured, latest, search.values), pending=search.pending & ~measured
+    )
+
+
+def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> ScaleSearch:
+    """End a round: rescale the `adjustable` steps that are far off, and ask for them again."""
+    axes, info = search.axes, jnp.finfo(task.dtype)
+    base = jnp.min(search.values[:2])
+    gap = abs(search.values[0] - search.values[1])
+    noise = jnp.where(jnp.isfinite(gap), 2 * gap, 0) + 8 * float(info.eps) * abs(base)
+    near, far = search.values[2::2] - base, search.values[3::2] - base
+    a, b = _multiples(search, task)
+    bend = (near / a - far / b) / (a - b)
+    slope = near / a - bend * a
+    finite = jnp.isfinite(bend)
+    slope, bend = jnp.where(finite, abs(slope), 0), jnp.where(finite, bend, jnp.inf)
+    change = slope + abs(bend)
+
+    # If no probe has gained anything, a parabola through three wild values is a poor guide.
+    promised = jnp.where(bend > slope, slope * (slope / bend) / 400, 0)
+    gain = jnp.max(jnp.maximum(-jnp.minimum(near, far), promised))
+    gain = jnp.where(
+        gain > noise, gain, noise + jnp.min(jnp.where(change > noise, change, jnp.inf))
+    )
+    blocked = (a == -b) & (jnp.isfinite(near) != jnp.isfinite(far))
+    saturated = (a != -b) & (abs(near - far) < 1e-3 * abs(near)) & (abs(near) > 10 * noise)
+    long = ~blocked & (~finite | saturated | (bend > _LONGEST_BEND * gain))
+    flat = change <= noise
+    straight = slope > _FARTHEST_MINIMUM * (abs(bend) + noise / 8)
+    faint = jnp.isfinite(gain) & (change < _FAINTEST_CHANGE * gain)
+    short = ~long & (flat | straight | faint) & (axes.step < _room(task))
+    # Without a value at the start, look ever farther for one anywhere.
+    lost = ~jnp.isfinite(base)
+    long, short = long & ~lost, jnp.where(lost, jnp.isinf(jnp.min(search.values)), short)
+
+    most = 10.0 ** jnp.minimum(2**search.rounds, _MOST_DECADES).astype(task.dtype)
+    shrink = jnp.where(saturated | ~finite, 0, jnp.sqrt(3 * gain / bend))
+    grow = jnp.where(straight, slope / (10 * abs(bend) + noise), most)
+    # Noise hides a change that rounding would not, and a few doublings show it.
+    grow = jnp.where((flat & (gap > 0)) | lost, 4, grow)
+    step = axes.step * jnp.clip(jnp.where(long, shrink, grow), 1 / most, most)
+    step = jnp.clip(
+        step, float(info.tiny) ** 0.75, jnp.minimum(_room(task), float(info.max) ** 0.75)
+    )
+    too_short = jnp.where(short, axes.step, axes.too_short)
+    too_long = jnp.where(long, axes.step, axes.too_long)
+    between = jnp.sqrt(too_short) * jnp.sqrt(too_long)
+    step = jnp.where((step <= too_short) | (step >= too_long), between, step)
+
+    adjustable &= task.lower < task.upper
+    rescaled = (
+        adjustable & (long | short) & (too_long > 5 * too_short) & (step > 0) & (step < jnp.inf)
+    )
+    last = search.rounds + 1 >= MAX_ROUNDS
+    step = jnp.where(rescaled, step, axes.step)
+    return search._replace(
+        axes=Axes(
+            # A coordinate that never changed the value keeps its guess.
+            step=jnp.where(adjustable & (flat | lost) & (last | ~rescaled), first_step(task), step),
+            too_short=too_short,
+            too_long=too_long,
+            side=jnp.where(blocked & adjustable, jnp.where(jnp.isfinite(near), a, b), axes.side),
+            reach=jnp.where(finite & ~flat & ~lost, jnp.clip(slope / (2 * abs(bend)), 1, 10), 1),
+        ),
+        pending=_both(False, (rescaled | (blocked & adjustable)) & ~last),
+        rounds=search.rounds + 1,
+    )
+
+
+def _size(task: Task) -> Float[Array, " d"]:
+    return jnp.where(task.x0 == 0, 1, abs(task.x0))
+
+
+def _is_boxed(task: Task) -> Bool[Array, " d"]:
+    """Whether the bounds are a guide to the scale."""
+    half_width = task.upper / 2 - task.lower / 2
+    # A start near zero, in a box about zero, is no sign of a small unit.
+    size = jnp.where(task.lower * task.upper < 0, jnp.maximum(_size(task), 1), _size(task))
+    return (half_width > 0) & (half_width <= _LOOSE_BOUNDS / 10 * size)
+
+
+def _room(task: Task) -> Float[Array, " d"]:
+    """The longest step. Two of them fit on one side of any point."""
+    room = _SHARE_OF_WIDTH * task.upper - _SHARE_OF_WIDTH * task.lower
+    return jnp.where(room > 0, room, jnp.inf)
+
+
+def _multiples(search: ScaleSearch, task: Task) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The steps from the start to each axis's probes: (1, -1), or (1, 2) or (-1, -2)."""
+    step, side = search.axes.step, search.axes.side
+    side = jnp.where(search.start - task.lower < step * (1 - side), 1, side)
+    side = jnp.where(task.upper - search.start < step * (1 + side), -1, side)
+    return jnp.where(side == 0, 1, side), jnp.where(side == 0, -1, 2 * side)
+
+
+def _assignment(search: ScaleSearch, rows: int) -> Bool[Array, "b 2*d+2"]:
+    """Row i takes the i-th pending measurement."""
+    place = jnp.cumsum(search.pending, dtype=jnp.int32)
+    return search.pending[None] & (place[None] == jnp.arange(1, rows + 1, dtype=jnp.int32)[:, None])
+
+
+def _both(start: bool, axes: Bool[Array, " d"]) -> Bool[Array, " 2*d+2"]:
+    return jnp.concatenate([jnp.full(2, start), jnp.stack([axes, axes], axis=1).ravel()])
