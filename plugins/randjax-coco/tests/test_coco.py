@@ -157,3 +157,10 @@ def test_the_command_line_runs_all_three_plugins_and_cocopp_reads_the_log(tmp_pa
         expected = [[name, function, "2", i, "300"] for name in names for i in "123"]
         assert [run[:5] for run in runs] == expected
         assert np.median([float(run[5]) for run in runs]) < 0.05
+
+
+@pytest.mark.parametrize(("suite", "count"), [("bbob", 24), ("bbob-noisy", 30)])
+def test_a_suite_holds_all_its_functions(suite, count):
+    names = registry.lookup("suite", registry.respell("suite", suite)).problems
+    assert len(set(names)) == count
+    assert set(names) == {n for n in randjax.available("problem") if f"coco/{suite}/" in n}
