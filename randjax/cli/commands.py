@@ -73,7 +73,9 @@ def compare(
         ),
     ] = None,
     seeds: Annotated[str, _option("Runs of each method on each problem.", "COUNT")] = "32",
-    budget: Annotated[str, _option("Evaluations in each run.", "COUNT")] = "1000",
+    budget: Annotated[
+        str, _option("Evaluations in each run. 100d is 100 a dimension.", "COUNT")
+    ] = "1000",
     noise: Annotated[
         list[str] | None, _option("Noise models, such as none,gaussian:0.1.", "MODELS")
     ] = None,
@@ -103,7 +105,7 @@ def compare(
     from randjax.cli import display
 
     setup.check_target(target)
-    typed = {"seeds": seeds, "budget": budget, "history": history, "repeats": repeats}
+    typed = {"seeds": seeds, "history": history, "repeats": repeats}
     counts: dict[str, Any] = {name: values.read_count(name, text) for name, text in typed.items()}
     setup.keep_compiled_programs()
     with contextlib.ExitStack() as stack:
@@ -113,6 +115,7 @@ def compare(
             values.read_methods(methods),
             values.read_problems(problems or ["sphere"]),
             dims=None if dims is None else values.read_dims(dims),
+            budget=values.read_budget(budget),
             **counts,
             noise=None if noise is None else values.read_noises(noise),
             record=values.read_names(record or []),

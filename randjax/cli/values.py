@@ -26,6 +26,13 @@ def read_count(option: str, text: str) -> int:
     raise ValueError(f"--{option} needs a whole number, such as 10, got {text!r}.")
 
 
+def read_budget(text: str) -> int | str:
+    """A count, or a multiple of the dimension, as in 100d or 1k*d."""
+    if multiple := re.fullmatch(r"(.*[\dkm])\s*[*×x]?\s*(d|dim)\s*", text, re.IGNORECASE):
+        return f"{read_count('budget', multiple[1])}d"
+    return read_count("budget", text)
+
+
 def read_dims(values: Sequence[str]) -> list[int]:
     """Every dimension in the values of --dims."""
     items = read_names(values)

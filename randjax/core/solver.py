@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from randjax.core.fields import whole_number
 from randjax.core.names import unknown_name
 
 # What `compare` offers to a loop that has a parameter for it.
@@ -31,6 +32,8 @@ class Solver:
         solve: The loop. The first line of its docstring describes it in `randjax list`.
         revision: Change it when the runs change, such as to the library's version, and a results
             folder keeps old and new runs apart. By default the loop's code identifies it.
+        replications: Give the loop common random numbers. Its `fn` is then the mean of this many
+            evaluations, with the same `key` or `rng` at every point, and each costs budget.
         options: Values for the loop's other parameters.
 
     Attributes:
@@ -38,11 +41,19 @@ class Solver:
     """
 
     def __init__(
-        self, solve: Callable[..., Any], /, *, revision: int | str | None = None, **options: Any
+        self,
+        solve: Callable[..., Any],
+        /,
+        *,
+        revision: int | str | None = None,
+        replications: int | None = None,
+        **options: Any,
     ) -> None:
         if not callable(solve):
             raise TypeError(f"Solver needs a function solve(fn, x0, ...), got {solve!r}.")
-        self.solve, self.revision = solve, revision
+        if replications is not None:
+            replications = whole_number("replications", replications, at_least=1)
+        self.solve, self.revision, self.replications = solve, revision, replications
         function = getattr(solve, "func", solve)
         self.name = getattr(function, "__name__", type(function).__name__).strip("<>")
         self.__doc__ = function.__doc__
@@ -60,9 +71,10 @@ class Solver:
         self.wanted = tuple(name for name in OFFERED if name in named)
         defaults = {name: value for name, value in named.items() if name not in OFFERED}
         takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+        known = [*defaults, "replications"]
         for option in options.keys() - defaults.keys():
             if option in OFFERED or not takes_any:
-                raise TypeError(f"{self.name}: {unknown_name('option', option, defaults)}")
+                raise TypeError(f"{self.name}: {unknown_name('option', option, known)}")
         self.options = defaults | options
         for option, value in self.options.items():
             if value is inspect.Parameter.empty:
@@ -73,7 +85,10 @@ class Solver:
 
     def replace(self, **options: Any) -> "Solver":
         """A copy with some options changed."""
-        return Solver(self.solve, revision=self.revision, **self.options | options)
+        kept = {"revision": self.revision, "replications": self.replications}
+        copy = Solver(self.solve, **self.options | kept | options)
+        copy.__doc__ = self.__doc__
+        return copy
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self.options.items())

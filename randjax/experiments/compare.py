@@ -41,7 +41,7 @@ def compare(
     *,
     dims: int | Iterable[int] | None = None,
     seeds: int | Iterable[int] = 32,
-    budget: int = 1000,
+    budget: int | str = 1000,
     noise: Noises = None,
     record: str | Iterable[str] | None = None,
     key: PRNGKeyArray | None = None,
@@ -65,7 +65,7 @@ def compare(
             `"file.py:name"`; a mapping gives them labels.
         dims: The dimensions. A problem that has only one keeps it.
         seeds: How many seeds, or which.
-        budget: The evaluations of each run.
+        budget: The evaluations of each run, or a multiple of the dimension, as in `"100d"`.
         noise: A noise model such as `"gaussian:0.1"`, or several, each added to every problem;
             a mapping gives them labels.
         record: Quantities in the methods' states, such as `"step_size"`, to keep with the scores.

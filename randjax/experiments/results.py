@@ -83,7 +83,7 @@ class Results(Analysis):
         return (
             f"Results(methods={scores.methods}, problems={scores.problems}, "
             f"dims={sorted({cell.dim for cell in scores.cells})}, noise={scores.noises}, "
-            f"budget={scores.marks[-1]}, "
+            f"budget={scores.budget.describe()!r}, "
             f"runs={sum(map(len, cells))}, failed={sum(runs.failed.sum() for runs in cells)})"
         )
 

@@ -87,7 +87,7 @@ class Instance(eqx.Module):
 
     def objective(self, noise: str | Noise | None = None) -> Any:
         """What `minimize` takes as `fn`, observed through `noise`, such as "gaussian:0.1"."""
-        return add_noise(self._function("fn"), noise)
+        return add_noise(self._function("fn"), noise, minimum=self.minimum)
 
     def arguments(self, noise: str | Noise | None = None) -> dict[str, Any]:
         """`fn`, `x0`, `bounds` and `scale`, for `minimize(**instance.arguments(noise), ...)`."""

@@ -23,6 +23,7 @@ class NoiseSource:
     Attributes:
         xp: `jax.numpy`, or `numpy` for a black box.
         shape, dtype: Those of the values.
+        minimum: The problem's lowest value, or 0 if that is unknown.
     """
 
     xp: Any
@@ -30,6 +31,7 @@ class NoiseSource:
     evaluation: Any
     shape: tuple[int, ...]
     dtype: Any
+    minimum: Any = 0.0
 
     def cast(self, value: ArrayLike) -> Any:
         """A parameter or an index, in the values' dtype."""
@@ -85,6 +87,7 @@ class Noise(eqx.Module):
         key: PRNGKeyArray | None = None,
         rng: np.random.Generator | None = None,
         evaluation: ArrayLike | None = None,
+        minimum: ArrayLike = 0.0,
     ) -> Any:
         """Observe `value`: in NumPy if `rng` is given, else in JAX.
 
@@ -92,14 +95,17 @@ class Noise(eqx.Module):
             value: True values, of any shape. Each gets a draw of its own.
             key, rng: The source of a random model's draws.
             evaluation: The index k = 1, 2, … of each value, for the models that depend on it.
+            minimum: The problem's lowest value, likewise.
         """
         if key is not None and rng is not None:
             raise TypeError("Pass key= or rng=, not both.")
         if rng is None:
             array: Any = jnp.asarray(value, jnp.result_type(value, 0.0))
-            return self.observe(array, NoiseSource(jnp, key, evaluation, array.shape, array.dtype))
-        array = np.asarray(value, np.float64)
-        return self.observe(array, NoiseSource(np, rng, evaluation, array.shape, array.dtype))
+            source = NoiseSource(jnp, key, evaluation, array.shape, array.dtype, minimum)
+        else:
+            array = np.asarray(value, np.float64)
+            source = NoiseSource(np, rng, evaluation, array.shape, array.dtype, minimum)
+        return self.observe(array, source)
 
     @abc.abstractmethod
     def observe(self, value: Any, source: NoiseSource) -> Any:
@@ -142,6 +148,16 @@ class Multiplicative(Noise):
 
     def observe(self, value: Any, source: NoiseSource) -> Any:
         return value * (1 + source.cast(self.sigma) * source.normal())
+
+
+class Lognormal(Noise):
+    """y = f* + (f − f*)·exp(sigma·ξ), with f* the minimum: it vanishes at the optimum."""
+
+    sigma: Number = number(1.0, at_least=0)
+
+    def observe(self, value: Any, source: NoiseSource) -> Any:
+        lowest = source.cast(source.minimum)
+        return lowest + (value - lowest) * source.xp.exp(source.cast(self.sigma) * source.normal())
 
 
 class Outliers(Noise):

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 
+import jax
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
@@ -135,3 +136,45 @@ def test_an_objectives_error_is_never_lost_and_nan_is_infinite(small):
 def test_mistakes_name_the_fix(small, make, message):
     with pytest.raises((TypeError, RuntimeError), match=message):
         small(make(), "sphere", seeds=1)
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_replications_are_common_to_all_points_and_cost_budget(small, on_host):
+    def simulate(x, rng):
+        return x[0] + rng.normal()
+
+    def traced(x, key):
+        return x[0] + jax.random.normal(key)
+
+    def errors(replications, noise):
+        seen, told = [], []
+
+        def walk(fn, x0, budget, noisy):
+            told.append((budget, noisy))
+            seen.append([fn(x0 + step) - step for step in range(budget)])
+
+        problem = randjax.Problem(randjax.BlackBox(simulate) if on_host else traced, x0=[0.0, 0.0])
+        solver = Solver(walk).replace(replications=replications)
+        results = small(solver, problem, seeds=40, budget=16, history=1, repeats=1, noise=noise)
+        assert set(results.final.spent) == {16}
+        return np.array(seen), told[0]
+
+    seen, told = errors(4, None)
+    assert told == (4, False)
+    assert np.ptp(seen, axis=1).max() < 1e-5
+    assert seen[:, 0].std() == pytest.approx(4**-0.5, rel=0.3)
+    seen, told = errors(4, "gaussian:0.1")
+    assert told == (4, True)
+    assert seen.var(axis=1, ddof=1).mean() == pytest.approx(0.1**2 / 4, rel=0.3)
+    seen, told = errors(None, None)
+    assert told == (16, True)
+    assert seen.var(axis=1, ddof=1).mean() == pytest.approx(1, rel=0.2)
+
+
+def test_the_lowest_point_seen_can_be_scored_beside_the_answer(small, line):
+    def modest(fn, x0):
+        fn(x0 - 5), fn(x0 - 7), fn(x0 - 6)
+        return x0 - 1
+
+    final = small(Solver(modest), line[0], seeds=1, noise=None, record="value_at_lowest").final
+    assert (final.value[0], final.value_at_lowest[0]) == (-1, -7)

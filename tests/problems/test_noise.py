@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from randjax import BlackBox
+from randjax import BlackBox, Problem
 from randjax.problems import Bias, Gaussian, add_noise, parse_noise
 
 KEY = jax.random.key(0)
@@ -33,6 +33,7 @@ def observe(request):
         ("gaussian:0.3", stats.norm(2, 0.3)),
         ("uniform:0.5", stats.uniform(1.5, 1)),
         ("multiplicative:0.2", stats.norm(2, 0.4)),
+        ("lognormal:0.5", stats.lognorm(0.5, scale=2)),
         ("gaussian:0.3+gaussian:0.4", stats.norm(2, 0.5)),
     ],
 )
@@ -118,3 +119,18 @@ def test_a_noisy_black_box_keeps_its_settings_and_pickles():
 def test_a_black_boxs_bad_result_is_not_disguised():
     box = add_noise(BlackBox(lambda x: None), "gaussian")
     assert box.fn(0.0, rng=np.random.default_rng(0), evaluation=1) is None
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_lognormal_noise_scales_the_excess_over_a_problems_minimum(on_host):
+    def raised(x):
+        return x[0] ** 2 + 100
+
+    problem = Problem(BlackBox(raised) if on_host else raised, x0=[1.0], minimum=100)
+    fn, x = problem.instance(KEY).objective("lognormal:0.5"), np.array([2.0])
+    if on_host:
+        rng = np.random.default_rng(0)
+        values = np.array([fn.fn(x, rng=rng) for _ in range(2000)])
+    else:
+        values = jax.vmap(lambda key: fn(x, key=key))(jax.random.split(KEY, 2000))
+    assert stats.kstest(values, stats.lognorm(0.5, 100, 4).cdf).pvalue > 1e-3

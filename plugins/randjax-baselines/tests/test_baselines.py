@@ -2,6 +2,7 @@ import cma
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
+from randjax_baselines.shared import restart
 
 import randjax
 from randjax import registry
@@ -75,7 +76,7 @@ def test_pycma_makes_the_calls_of_its_own_front_end(name):
         return logged(ours)(x)
 
     wide = np.full(3, np.inf)
-    options = {"bounds": (-wide, wide), "box": None, "scale": np.ones(3), "noisy": False}
+    options = {"bounds": (-wide, wide), "scale": np.ones(3), "noisy": False}
     solver = registry.lookup("solver", name)
     with pytest.raises(Enough):
         solver.solve(
@@ -98,3 +99,18 @@ def test_pycma_restarts_and_keeps_its_answer_under_noise():
     assert frame.restarts.iloc[-1] >= 1
     assert frame.step_size.max() > 1 > 1e-3 > frame.step_size.min()
     assert frame.regret.iloc[-4:].max() < 1e-6
+
+
+def test_a_breakdown_restarts_from_the_lowest_point_and_a_bad_setting_does_not():
+    def fragile(fn, x0, bounds, rng, report, step=1.0):
+        def run(fn, start):
+            fn(start + float(step))
+            raise np.linalg.LinAlgError
+
+        restart(run, fn, x0, bounds, rng, report)
+
+    solver, options = randjax.Solver(fragile), {"seeds": 1, "budget": 3, "record": "restarts"}
+    frame = randjax.compare(solver, bowl(bounds=None), **options).frame
+    assert frame.regret.tolist() == [8, 2, 0]
+    with pytest.raises(RuntimeError, match="could not convert"):
+        randjax.compare(solver.replace(step="far"), bowl(), **options)

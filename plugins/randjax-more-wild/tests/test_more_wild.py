@@ -37,7 +37,9 @@ def test_starts_and_minima(name, start, minimum):
 
 @pytest.mark.filterwarnings("error")
 def test_the_whole_suite_runs_by_name_and_survives_a_wild_point():
-    wild = randjax.Solver(lambda fn, x0: [fn(x0), fn(x0 - 1e200)] and None)
-    final = randjax.compare(wild, "more_wild", seeds=1, budget=2, history=1).final
+    def wild(fn, x0):
+        fn(x0), fn(x0 - 1e200)
+
+    final = randjax.compare(randjax.Solver(wild), "more_wild", seeds=1, budget=2, history=1).final
     assert len(final) == 53
     assert np.all((final.regret > 0) & ~final.failed)

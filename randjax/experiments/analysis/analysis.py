@@ -9,6 +9,7 @@ from randjax.experiments.analysis import ranking as rankings
 from randjax.experiments.analysis import tables
 from randjax.experiments.analysis.pool import Pool
 from randjax.experiments.analysis.scores import Scores, Target
+from randjax.experiments.grid.budget import read_count
 from randjax.experiments.grid.cells import Cell, Runs
 from randjax.experiments.storage.manifest import Manifest, marks_of
 from randjax.problems import Problem
@@ -39,7 +40,8 @@ class Analysis:
             if description.get("registered name")
         }
         ordered = {cell: cells[cell] for cell in sorted(cells, key=place)}
-        self._scores = Scores(ordered, marks_of(manifest), problems or {}, registered)
+        budget = read_count("budget", manifest["settings"]["budget"])
+        self._scores = Scores(ordered, marks_of(manifest), budget, problems or {}, registered)
 
     @functools.cached_property
     def frame(self) -> pd.DataFrame:
@@ -78,7 +80,7 @@ class Analysis:
         dim: int | Iterable[int] | None = None,
         noise: _Labels = None,
         methods: _Labels = None,
-        evaluations: int | None = None,
+        evaluations: int | str | None = None,
         confidence: float = 0.95,
     ) -> pd.DataFrame:
         """The verdict across problems: a row for each `method`, the best first.
@@ -89,7 +91,7 @@ class Analysis:
 
         Args:
             problem, dim, noise, methods: One or several to keep. By default all.
-            evaluations: Judge the answers after this many evaluations, not at the end.
+            evaluations: Judge the answers after this many, such as 200 or "20d", not at the end.
             confidence: The level of the stratified bootstrap intervals, in `*_low` and `*_high`.
         """
         pool = Pool(self._scores, self._scores.select(methods, problem, dim, noise), confidence)
@@ -102,7 +104,7 @@ class Analysis:
         dim: int | Iterable[int] | None = None,
         noise: _Labels = None,
         methods: _Labels = None,
-        evaluations: int | None = None,
+        evaluations: int | str | None = None,
         confidence: float = 0.95,
     ) -> pd.DataFrame:
         """The `probability` that each `method` beats each `rival`, with `ranking`'s arguments."""

@@ -68,7 +68,7 @@ class Pool:
                 self.gaps(method, case, slice(None)) <= tolerance * self._starts[case][:, None]
             )
             spent = np.maximum(self.scores.cells[cell].spent[self._rows(cell)], 1)
-            first = np.minimum(self.scores.marks[reached.argmax(axis=1)], spent)
+            first = np.minimum(self.scores.marks[case.dim][reached.argmax(axis=1)], spent)
             costs.append(np.where(reached.any(axis=1), first, np.inf))
         return np.stack(costs)
 

@@ -26,8 +26,8 @@ def targets(
     scores: Scores, cells: list[Cell], measure: str, goals: Float[np.ndarray, " g"], per_dim: bool
 ) -> Profile:
     """The share of the ascending `goals` reached, against evaluations or evaluations/d."""
-    costs = {cell: scores.marks / (cell.dim if per_dim else 1) for cell in cells}
-    x = _steps(np.concatenate(list(costs.values()))) if per_dim else scores.marks
+    costs = {cell: scores.marks[cell.dim] / (cell.dim if per_dim else 1) for cell in cells}
+    x = _steps(np.concatenate(list(costs.values())))
 
     def reached(cell: Cell) -> Any:
         best = np.minimum.accumulate(scores.ranked(cell, measure), axis=1)
@@ -47,7 +47,7 @@ def data(pool: Pool, tolerance: float) -> Profile:
     """The share of runs solved within x·(d + 1) evaluations (Moré and Wild 2009)."""
     _check(tolerance)
     costs = [pool.costs(case, tolerance) / (case.dim + 1) for case in pool.cases]
-    longest = pool.scores.marks[-1] / (min(case.dim for case in pool.cases) + 1)
+    longest = max(pool.scores.budget.at(case.dim) / (case.dim + 1) for case in pool.cases)
     return _distribution(pool, costs, [min(1, longest / 2), longest])
 
 

@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from randjax.core.fields import whole_number
 from randjax.experiments.analysis import statistics
 from randjax.experiments.analysis.pool import Pool
 from randjax.experiments.analysis.statistics import UNKNOWN, Estimate
+from randjax.experiments.grid.budget import read_count
+from randjax.experiments.grid.cells import Case
 
 
-def ranking(pool: Pool, evaluations: int | None = None) -> pd.DataFrame:
+def ranking(pool: Pool, evaluations: int | str | None = None) -> pd.DataFrame:
     """A row for each method, the best first."""
     from scipy import stats
 
-    column = _column(pool, evaluations)
-    standings = [pool.standings(case, column) for case in pool.cases]
+    columns = _columns(pool, evaluations)
+    standings = [pool.standings(*place) for place in columns.items()]
     ranks = [stats.rankdata(gaps, axis=0) for gaps in standings]
-    progress = [pool.progress(case, column) for case in pool.cases]
+    progress = [pool.progress(*place) for place in columns.items()]
     places = range(len(pool.methods))
     mean_ranks = [pool.strata.mean(r[i] for r in ranks).within(1, len(places)) for i in places]
     scores = [pool.strata.interquartile_mean([p[i] for p in progress]).within(0, 1) for i in places]
@@ -40,9 +41,9 @@ def ranking(pool: Pool, evaluations: int | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def head_to_head(pool: Pool, evaluations: int | None = None) -> pd.DataFrame:
+def head_to_head(pool: Pool, evaluations: int | str | None = None) -> pd.DataFrame:
     """A row for each ordered pair of methods."""
-    standings = [pool.standings(case, _column(pool, evaluations)) for case in pool.cases]
+    standings = [pool.standings(*place) for place in _columns(pool, evaluations).items()]
     rows = [
         (pool.methods[i], pool.methods[j], *_chance(pool, standings, i, j))
         for i, j in itertools.permutations(range(len(pool.methods)), 2)
@@ -60,11 +61,15 @@ def _chance(pool: Pool, standings: list[Any], ours: int, theirs: int) -> Estimat
     return Estimate(value, np.minimum(low, least.low), np.maximum(high, least.high))
 
 
-def _column(pool: Pool, evaluations: int | None) -> int:
-    marks = pool.scores.marks
-    if evaluations is None:
-        return -1
-    count = whole_number("evaluations", evaluations, at_least=int(marks[0]))
-    if count > marks[-1]:
-        raise ValueError(f"evaluations must be at most the budget, {marks[-1]}; got {count}.")
-    return int(np.searchsorted(marks, count, side="right")) - 1
+def _columns(pool: Pool, evaluations: int | str | None) -> dict[Case, int]:
+    """Each case's last count that is within `evaluations`."""
+    asked = pool.scores.budget if evaluations is None else read_count("evaluations", evaluations)
+    columns = {}
+    for case in pool.cases:
+        marks, count = pool.scores.marks[case.dim], asked.at(case.dim)
+        if count > marks[-1]:
+            raise ValueError(f"evaluations must be at most the budget, {marks[-1]}; got {count}.")
+        if count < marks[0]:
+            raise ValueError(f"evaluations must be at least {marks[0]}, the first count scored.")
+        columns[case] = int(np.searchsorted(marks, count, side="right")) - 1
+    return columns

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from randjax.core.names import unknown_name
 from randjax.experiments.analysis import statistics
+from randjax.experiments.grid.budget import Budget
 from randjax.experiments.grid.cells import ERROR, MEASURES, Case, Cell, Runs
 from randjax.problems import Problem
 
@@ -23,15 +24,17 @@ SOLVED = 1e-8
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scores:
-    """The runs of each cell, scored at `marks` evaluations.
+    """The runs of each cell.
 
     Attributes:
+        marks: The counts of evaluations at which they were scored, in each dimension.
         known: The problems themselves, if the experiment ran in this process.
         registered: The registered names of those problems that have one.
     """
 
     cells: dict[Cell, Runs]
-    marks: Int[np.ndarray, " m"]
+    marks: Mapping[int, Int[np.ndarray, " m"]]
+    budget: Budget
     known: Mapping[str, Problem]
     registered: Mapping[str, str]
 
@@ -122,9 +125,9 @@ class Scores:
 
     def hits(self, cell: Cell, scores: Any, target: float) -> Float[np.ndarray, "n 2"]:
         """Each run's cost and success. A run that raised is charged the whole budget."""
-        runs = self.cells[cell]
-        spent = np.where(runs.status == ERROR, self.marks[-1], runs.spent)
-        return statistics.first_hits(scores, self.marks, spent, target)
+        runs, marks = self.cells[cell], self.marks[cell.dim]
+        spent = np.where(runs.status == ERROR, marks[-1], runs.spent)
+        return statistics.first_hits(scores, marks, spent, target)
 
 
 def choose(kind: str, wanted: Any, known: Collection[Any]) -> list[Any]:

@@ -22,15 +22,16 @@ _PAIRED_COLUMNS = [
 
 def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
     """A row for each run and each count of evaluations in `columns`."""
-    marks, cells, all_runs = scores.marks[columns], list(scores.cells), scores.cells.values()
-    sizes = [len(runs) * len(marks) for runs in all_runs]
+    cells, all_runs = list(scores.cells), scores.cells.values()
+    counts = [np.tile(scores.marks[c.dim][columns], len(runs)) for c, runs in scores.cells.items()]
+    sizes, width = list(map(len, counts)), len(scores.marks[cells[0].dim][columns])
 
     def labels(field: str, known: list[str]) -> Any:
         codes = np.array([known.index(getattr(cell, field)) for cell in cells], np.int32)
         return pd.Categorical.from_codes(np.repeat(codes, sizes), pd.Index(known))
 
     def per_run(field: str) -> Any:
-        return np.repeat(np.concatenate([getattr(runs, field) for runs in all_runs]), len(marks))
+        return np.repeat(np.concatenate([getattr(runs, field) for runs in all_runs]), width)
 
     def quantity(name: str) -> Any:
         unknown = (np.broadcast_to(r.value.dtype.type(np.nan), r.value.shape) for r in all_runs)
@@ -43,7 +44,7 @@ def tidy(scores: Scores, columns: slice) -> pd.DataFrame:
             "problem": labels("problem", scores.problems),
             "dim": np.repeat([cell.dim for cell in cells], sizes),
             "seed": per_run("seed"),
-            "evaluations": np.tile(marks, sum(map(len, all_runs))),
+            "evaluations": np.concatenate(counts),
             **{
                 name: np.concatenate([getattr(runs, name)[:, columns].ravel() for runs in all_runs])
                 for name in MEASURES
@@ -142,10 +143,11 @@ def exponents(
     check_confidence(confidence)
     if average not in _AVERAGES:
         raise ValueError(unknown_name("average", average, _AVERAGES))
-    if start is not None and np.sum(scores.marks >= start) < 2:
+    shortest = scores.marks[min(cell.dim for cell in scores.cells)]
+    if start is not None and np.sum(shortest >= start) < 2:
         raise ValueError(
             f"start={start} leaves fewer than two counts to fit; the last are "
-            f"{scores.marks[-2:].tolist()}. Lower it, or raise history."
+            f"{shortest[-2:].tolist()}. Lower it, or raise history."
         )
     rows = []
     for cell in scores.cells:
@@ -160,8 +162,9 @@ def _exponent(
 ) -> dict[str, Any]:
     if measure == "value":  # It has no zero to converge to.
         return UNKNOWN.columns("exponent") | {"bent": False}
-    window = scores.marks >= (scores.marks[-1] / 10 if start is None else start)
-    fit = scores.ranked(cell, measure, window), scores.marks[window], average, confidence
+    marks = scores.marks[cell.dim]
+    window = marks >= (marks[-1] / 10 if start is None else start)
+    fit = scores.ranked(cell, measure, window), marks[window], average, confidence
     return statistics.exponent(*fit).columns("exponent") | {"bent": statistics.is_bent(*fit)}
 
 

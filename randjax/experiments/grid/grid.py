@@ -12,8 +12,8 @@ from jaxtyping import Int, PRNGKeyArray
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import whole_number
 from randjax.core.keys import read_key
-from randjax.core.task import read_budget
 from randjax.drivers.plan import log_spaced
+from randjax.experiments.grid.budget import Budget, read_count
 from randjax.experiments.grid.capacity import machine_memory, read_size, spell_size
 from randjax.experiments.grid.cells import Case, Cell, Runs
 from randjax.experiments.grid.methods import Method, Methods, read_methods
@@ -30,7 +30,7 @@ _DEFAULT_DIM = 2
 class Protocol:
     """What all the runs of an experiment have in common. It holds no JAX array, so it travels."""
 
-    budget: int
+    budget: Budget
     history: int
     repeats: int
     record: tuple[str, ...]
@@ -43,21 +43,20 @@ class Protocol:
     def key(self) -> PRNGKeyArray:
         return jax.random.wrap_key_data(jnp.array(self.key_words, jnp.uint32), impl=self.key_kind)
 
-    @property
-    def marks(self) -> Int[np.ndarray, " m"]:
+    def marks(self, dim: int) -> Int[np.ndarray, " m"]:
         """The counts of evaluations at which runs are scored."""
-        return log_spaced(self.budget, self.history)
+        return log_spaced(self.budget.at(dim), self.history)
 
     def describe(self) -> dict[str, Any]:
         """The settings that a folder must share with this experiment."""
         return {
-            "budget": self.budget,
+            "budget": self.budget.describe(),
             "key": list(self.key_words),
             "generator": self.key_kind,
             "precision": "float64" if self.x64 else "float32",
             "history": self.history,
             "repeats": self.repeats,
-            "evaluations": self.marks.tolist(),
+            "evaluations": None if self.budget.per_dim else self.marks(1).tolist(),
         }
 
     def dtype(self, subject: Subject) -> np.dtype[Any]:
@@ -95,7 +94,7 @@ def read_grid(
     *,
     dims: int | Iterable[int] | None,
     seeds: int | Iterable[int],
-    budget: int,
+    budget: int | str,
     noise: Noises,
     stored_noises: Mapping[str, str | None],
     record: str | Iterable[str] | None,
@@ -105,12 +104,12 @@ def read_grid(
     memory: int | str,
 ) -> Grid:
     """Check everything that can be checked before a run."""
-    budget = read_budget(budget)
+    allowed = read_count("budget", budget)
     algorithms, subjects = read_methods(methods), read_problems(problems)
     key = jax.random.key(0) if key is None else read_key(key)
     protocol = Protocol(
-        budget=budget,
-        history=min(whole_number("history", history, at_least=1), budget),
+        budget=allowed,
+        history=min(whole_number("history", history, at_least=1), allowed.base),
         repeats=whole_number("repeats", repeats, at_least=1),
         record=(),
         key_words=tuple(jax.random.key_data(key).tolist()),
@@ -122,9 +121,10 @@ def read_grid(
     cases = [Case(*pair, label) for pair in _read_dims(subjects, dims) for label in noises]
     listed = _read_seeds(seeds)
     _check_memory(protocol, subjects, cases, len(algorithms), len(listed))
+    budgets = {case.dim: allowed.at(case.dim) for case in cases}
     for label, algorithm in algorithms.items():
         if isinstance(algorithm, Algorithm):
-            _check_fit(label, algorithm, {case.dim for case in cases}, budget)
+            _check_fit(label, algorithm, budgets)
     protocol = dataclasses.replace(protocol, record=read_record(record, algorithms, cases[0].dim))
     if isinstance(listed, range):
         listed = np.arange(listed.start, listed.stop, listed.step)
@@ -133,8 +133,8 @@ def read_grid(
     return Grid(algorithms, subjects, noises, cases, listed.astype(np.int32), protocol)
 
 
-def _check_fit(label: str, algorithm: Algorithm, dims: set[int], budget: int) -> None:
-    for dim in sorted(dims):
+def _check_fit(label: str, algorithm: Algorithm, budgets: dict[int, int]) -> None:
+    for dim, budget in sorted(budgets.items()):
         try:
             check_fit(algorithm, dim, budget)
         except ValueError as error:

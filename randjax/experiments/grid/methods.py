@@ -36,7 +36,8 @@ def describe_method(method: Method) -> dict[str, Any]:
     if isinstance(method, Algorithm):
         return {"class": type(method).__name__, **describe_fields(method)}
     loop = describe_code(method.solve) if method.revision is None else method.name
-    return {"class": "Solver", "solve": loop, **describe_value(method.options)}
+    options = method.options | {"replications": method.replications}
+    return {"class": "Solver", "solve": loop, **describe_value(options)}
 
 
 def describe_revisions(method: Method) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def convergence(
         raise ValueError(unknown_name("average", average, ("median", "mean")))
     if slope is not None and name == "value":
         raise ValueError("slope needs a score that tends to zero: a regret or a distance.")
-    marks = scores.marks
+    marks = scores.marks[cells[0].dim]
     curves = {
         cell: np.array([_spread(column, average, band) for column in scores.ranked(cell, name).T]).T
         for cell in cells
@@ -91,16 +91,16 @@ def recorded(
     cells = [c for c in _one_case(scores, methods, problem, dim, noise) if scores.has(c, name)]
     if not cells:
         raise ValueError(f"None of these methods has a quantity {name!r}.")
-    ax, shown, seeds = panel.axes(ax), [], []
+    ax, marks, shown, seeds = panel.axes(ax), scores.marks[cells[0].dim], [], []
     for cell in cells:
         values = scores.cells[cell].recorded[name]
         seeds.append(int(np.isfinite(values).any(axis=1).sum()))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no value yet
             shown.append(np.nanquantile(values, [0.5, 0.25, 0.75], axis=0))
         look = panel.look(scores, cell.method, along_curve=np.isfinite(shown[-1][0]).sum() > 1)
-        ax.plot(scores.marks, shown[-1][0], label=cell.method, **look)
+        ax.plot(marks, shown[-1][0], label=cell.method, **look)
         band = panel.band_look(scores, cell.method, len(cells))
-        ax.fill_between(scores.marks, shown[-1][1], shown[-1][2], **band)
+        ax.fill_between(marks, shown[-1][1], shown[-1][2], **band)
     ax.set_xscale("log")
     _scale_scores(ax, np.stack(shown), "value")
     note = panel.conditions(cells, seeds, _BANDS["quartiles"])

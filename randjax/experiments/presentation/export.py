@@ -90,6 +90,6 @@ def spell_experiment(scores: Scores) -> str:
     return (
         f"{count(len(scores.methods), 'method')} on {count(len(scores.problems), 'problem')} at "
         f"d = {dims}, with {noise}: {count_range(map(len, scores.cells.values()), 'seed')} of "
-        f"{count(scores.marks[-1], 'evaluation')}. "
+        f"{count(scores.budget.base, 'evaluation')}{' a dimension' * scores.budget.per_dim}. "
         + (f"{count(failed, 'run')} failed." if failed else "No run failed.")
     )

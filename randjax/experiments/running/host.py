@@ -34,14 +34,14 @@ def _run(job: Job) -> Runs:
     keys = seed_keys(protocol.key, job.seeds)[0]
     with Stopwatch() as watch, _instance(job, keys[0]) as instance:
         if isinstance(method, Solver):
-            scores = run_solver_trial(instance, method, job.noise, keys, protocol)
+            scores = run_solver_trial(instance, method, job.noise, keys, protocol, job.dim)
         else:
             scores = run_trial(
                 instance,
                 method,
                 job.noise,
                 keys,
-                budget=protocol.budget,
+                budget=protocol.budget.at(job.dim),
                 history=protocol.history,
                 repeats=protocol.repeats,
                 record=protocol.record,

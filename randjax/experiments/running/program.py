@@ -130,7 +130,7 @@ class Program:
         self._shape = _Shape(
             subject=job.subject,
             dim=job.dim,
-            budget=protocol.budget,
+            budget=protocol.budget.at(job.dim),
             history=protocol.history,
             repeats=protocol.repeats,
             record=protocol.record,

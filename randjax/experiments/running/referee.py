@@ -15,8 +15,8 @@ from randjax.core.task import Task
 from randjax.experiments.running.recording import as_number
 
 _Point = Float[np.ndarray, " d"]
-# It takes a whole point and the evaluation's 1-based index.
-_Objective = Callable[[_Point, int], float]
+# It takes a whole point, the evaluation's 1-based index, and its shared stream or -1.
+Observe = Callable[[_Point, int, int], float]
 
 
 class _BudgetSpent(BaseException):
@@ -32,6 +32,7 @@ class Referee:
 
     Attributes:
         points, recorded: The answer and the quantities at each mark.
+        lowest_points: The point with the lowest observed value, at each mark.
     """
 
     def __init__(self, task: Task, marks: Sequence[int], record: Sequence[str]) -> None:
@@ -48,18 +49,20 @@ class Referee:
         self._error: Exception | None = None
         self.spent = 0
         self.points: list[_Point] = []
+        self.lowest_points: list[_Point] = []
         self.recorded: dict[str, list[float]] = {name: [] for name in record}
 
     def run(
-        self, solver: Solver, observe: _Objective, rng: np.random.Generator, *, noisy: bool
+        self, solver: Solver, observe: Observe, rng: np.random.Generator, *, noisy: bool
     ) -> Status:
         """Let the solver's loop run until it returns or its budget is spent."""
-        start, fn = self._start[self._free], functools.partial(self._evaluate, observe)
+        streams = [-1] if solver.replications is None else range(solver.replications)
+        start, fn = self._start[self._free], functools.partial(self._evaluate, observe, streams)
         offered = {
             "bounds": tuple(side.copy() for side in self._bounds),
             "box": self._box,
             "scale": self._scale,
-            "budget": self._marks[-1],
+            "budget": math.ceil(self._marks[-1] / len(streams)),
             "rng": rng,
             "noisy": noisy,
             "report": self._report,
@@ -78,10 +81,18 @@ class Referee:
             return Status.NO_FINITE_VALUE
         return Status.BUDGET_SPENT if self.spent == self._marks[-1] else Status.CONVERGED
 
-    def _evaluate(self, observe: _Objective, x: Any) -> float:
+    def _evaluate(self, observe: Observe, streams: Sequence[int], x: Any) -> float:
+        point, total = self._whole(x, "fn takes"), 0.0
+        for stream in streams:
+            total += self._spend(observe, point, stream)
+        value = total / len(streams)
+        if value < self._lowest_value:
+            self._lowest, self._lowest_value = point, value
+        return value
+
+    def _spend(self, observe: Observe, point: _Point, stream: int) -> float:
         if self.spent == self._marks[-1] or self._error is not None:
             raise _BudgetSpent
-        point = self._whole(x, "fn takes")
         # Only now has the solver said all that it made of the evaluations so far.
         if self.spent == self._marks[len(self.points)]:
             self._note()
@@ -89,15 +100,11 @@ class Referee:
         if not np.isfinite(point).all():
             return math.inf
         try:
-            value = observe(point, self.spent)
+            value = observe(point, self.spent, stream)
         except Exception as error:
             self._error = error
             raise
-        if not math.isfinite(value):
-            return math.inf
-        if value < self._lowest_value:
-            self._lowest, self._lowest_value = point, value
-        return value
+        return value if math.isfinite(value) else math.inf
 
     def _report(self, x: Any = None, /, **quantities: Any) -> None:
         if x is not None:
@@ -108,12 +115,13 @@ class Referee:
 
     def _note(self) -> None:
         self.points.append(self._lowest if self._answer is None else self._answer)
+        self.lowest_points.append(self._lowest)
         for name, value in self._quantities.items():
             self.recorded[name].append(value)
 
     def _whole(self, x: Any, rule: str) -> _Point:
         shape, found = self._bounds[0].shape, np.asarray(x, float if np.isscalar(x) else None)
-        if found.dtype.kind not in "biuf" or np.atleast_1d(found).shape != shape:
+        if found.dtype.kind not in "biuf" or (found.shape or (1,)) != shape:
             raise ValueError(f"{rule} one point, of shape {shape}; got shape {found.shape}.")
         point = self._start.copy()
         point[self._free] = np.minimum(np.maximum(found, self._bounds[0]), self._bounds[1])

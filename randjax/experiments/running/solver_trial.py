@@ -7,20 +7,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key, PRNGKeyArray
+from jaxtyping import Array, Float, Int, Key, PRNGKeyArray
 
 from randjax import sampling
 from randjax.core.calls.caller import Caller
 from randjax.core.calls.request import Request
-from randjax.core.evaluation import host_seed
+from randjax.core.evaluation import host_seed, stream_key
 from randjax.core.layout import Layout
 from randjax.core.objective import Objective
 from randjax.core.solver import Solver
 from randjax.core.task import read_task
+from randjax.experiments.grid.cells import MEASURES
 from randjax.experiments.grid.grid import Protocol
 from randjax.experiments.running.jobs import join_numbers, split_numbers
-from randjax.experiments.running.referee import Referee
+from randjax.experiments.running.referee import Observe, Referee
 from randjax.experiments.running.trial import score_points
 from randjax.problems import Instance, Noise
 
@@ -31,54 +33,70 @@ def run_solver_trial(
     noise: Noise | None,
     keys: Key[Array, " 3"],
     protocol: Protocol,
+    dim: int,
 ) -> dict[str, Any]:
     """As `run_trial`, but on the host whatever the problem."""
+    marks = protocol.marks(dim).tolist()
     with jax.enable_x64(True) if instance.black_box else contextlib.nullcontext():
-        task, layout, _ = read_task(instance.x0, instance.bounds, instance.scale, protocol.budget)
-        referee = Referee(task, protocol.marks.tolist(), protocol.record)
+        task, layout, _ = read_task(instance.x0, instance.bounds, instance.scale, marks[-1])
+        referee = Referee(task, marks, protocol.record)
     solver_key, noise_key = sampling.split(keys[1], 2)
     fn = instance.objective(noise)
     rng = np.random.default_rng(host_seed(solver_key))
+    # Common random numbers take away the problem's own noise, but not what is added.
+    is_steady = solver.replications is not None and noise is None
     if instance.black_box:
         caller = Caller(fn, (), layout, host_seed(noise_key))
+        caller.stream_seed = host_seed(stream_key(noise_key))
         with caller.running():
             observe = functools.partial(_call_black_box, caller, task.dtype)
-            status = referee.run(solver, observe, rng, noisy=caller.noisy)
+            status = referee.run(solver, observe, rng, noisy=caller.noisy and not is_steady)
     else:
         objective = Objective(fn)
         compiled = _compile(objective, layout, noise_key)
-        status = referee.run(solver, compiled, rng, noisy=objective.noisy)
-    points = np.array(referee.points, task.dtype)
-    score = _score if instance.black_box else eqx.filter_jit(_score)
+        status = referee.run(solver, compiled, rng, noisy=objective.noisy and not is_steady)
+
+    def score(points: list[Any]) -> dict[str, Any]:
+        scorer = _score if instance.black_box else eqx.filter_jit(_score)
+        return scorer(instance, layout, np.array(points, task.dtype), keys[2], protocol.repeats)
+
+    recorded = {name: np.array(row) for name, row in referee.recorded.items()}
+    if wanted := [name for name in MEASURES if f"{name}_at_lowest" in recorded]:
+        at_lowest = score(referee.lowest_points)
+        recorded |= {f"{name}_at_lowest": at_lowest[name] for name in wanted}
     return {
-        **score(instance, layout, points, keys[2], protocol.repeats),
-        "recorded": {name: np.array(row) for name, row in referee.recorded.items()},
+        **score(referee.points),
+        "recorded": recorded,
         "spent": referee.spent,
         "status": int(status),
     }
 
 
-def _call_black_box(caller: Caller, dtype: Any, x: Float[np.ndarray, " d"], index: int) -> float:
+def _call_black_box(
+    caller: Caller, dtype: Any, x: Float[np.ndarray, " d"], index: int, stream: int
+) -> float:
     found: dict[int, float] = {}
-    caller.evaluate(Request(x.astype(dtype)[None], [index], [index]), found.__setitem__)
+    caller.evaluate(Request(x.astype(dtype)[None], [index], [index], [stream]), found.__setitem__)
     return found[0]
 
 
-def _compile(objective: Objective, layout: Layout, key: PRNGKeyArray) -> Callable[..., float]:
+def _compile(objective: Objective, layout: Layout, key: PRNGKeyArray) -> Observe:
     numbers, skeleton = split_numbers((objective, layout, jax.random.key_data(key)))
     evaluate = _evaluator(skeleton, str(jax.random.key_impl(key)))
     numbers = jax.device_put(numbers)
-    return lambda x, index: float(evaluate(numbers, x.astype(layout.dtype), np.int32(index)))
+    return lambda x, *place: float(evaluate(numbers, x.astype(layout.dtype), np.array(place, "i4")))
 
 
 @functools.lru_cache(maxsize=64)
 def _evaluator(skeleton: Hashable, key_kind: str) -> Callable[..., Any]:
     """All the seeds of a cell share it, since only their numbers differ."""
 
-    def evaluate(numbers: list[Any], x: Float[Array, " d"], index: Array) -> Array:
+    def evaluate(numbers: list[Any], x: Float[Array, " d"], place: Int[Array, " 2"]) -> Array:
         objective, layout, words = join_numbers(numbers, skeleton)
-        key = sampling.fold_in(jax.random.wrap_key_data(words, impl=key_kind), index)
-        return objective(layout.unflatten(x), key, index)
+        (index, stream), root = place, jax.random.wrap_key_data(words, impl=key_kind)
+        # Indices are positive, so no fresh key is that of a stream.
+        key = sampling.fold_in(root, jnp.where(stream < 0, index, -1 - stream).astype(jnp.uint32))
+        return objective(layout.unflatten(x), key, index, sampling.fold_in(root, index))
 
     return jax.jit(evaluate)
 

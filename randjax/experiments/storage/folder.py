@@ -28,13 +28,14 @@ class Folder:
         self.path = path
         self.manifest = manifest
         self.entries = cell_entries(manifest)
+        self._marks = marks_of(manifest)
 
     def read(self, cell: Cell) -> Runs | None:
         """The cell's stored runs, if it has any."""
         if cell not in self.entries or not self._file(cell).exists():
             return None
         stamp = self.entries[cell]["stamp"]
-        return read_cell(self._file(cell), cell, marks_of(self.manifest), stamp)
+        return read_cell(self._file(cell), cell, self._marks[cell.dim], stamp)
 
     def read_all(self) -> dict[Cell, Runs]:
         """The runs of every cell that has any."""
@@ -45,7 +46,7 @@ class Folder:
         path, stamp = self._file(cell), self.entries[cell]["stamp"]
         with _explained(path):
             path.parent.mkdir(exist_ok=True)
-            write_cell(path, cell, runs, marks_of(self.manifest), stamp)
+            write_cell(path, cell, runs, self._marks[cell.dim], stamp)
 
     def discard(self, cell: Cell) -> None:
         """Remove a cell's file."""

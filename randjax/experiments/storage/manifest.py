@@ -13,6 +13,7 @@ import numpy as np
 
 import randjax
 from randjax.core.fingerprint import digest
+from randjax.experiments.grid.budget import read_count
 from randjax.experiments.grid.cells import Cell
 from randjax.experiments.grid.grid import Grid
 from randjax.experiments.grid.methods import describe_method, describe_revisions
@@ -47,6 +48,8 @@ def describe_grid(grid: Grid, executor: Any, *, stored: bool) -> Manifest:
         meaning = [settings, cell, methods[cell.method], revisions[cell.method], noises[cell.noise]]
         stamp = digest(json.dumps(meaning))
         entry = {"seeds": len(grid.seeds), "file": file_name(cell, stamp), "stamp": stamp}
+        if grid.protocol.budget.per_dim:
+            entry["evaluations"] = grid.protocol.marks(cell.dim).tolist()
         cells.append(cell._asdict() | entry)
     session = {
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -82,9 +85,12 @@ def cell_entries(manifest: Manifest) -> dict[Cell, dict[str, Any]]:
     return {Cell(e["method"], e["problem"], e["dim"], e["noise"]): e for e in manifest["cells"]}
 
 
-def marks_of(manifest: Manifest) -> Any:
-    """The counts of evaluations at which runs were scored."""
-    return np.array(manifest["settings"]["evaluations"], np.int32)
+def marks_of(manifest: Manifest) -> dict[int, Any]:
+    """The counts of evaluations at which runs were scored, in each dimension."""
+    if (shared := manifest["settings"]["evaluations"]) is None:
+        return {e["dim"]: np.array(e["evaluations"], np.int32) for e in manifest["cells"]}
+    dims = {dim for by_dim in manifest["problems"].values() for dim in by_dim}
+    return {int(dim): np.array(shared, np.int32) for dim in dims}
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -121,7 +127,8 @@ def _migrate_from_1(manifest: Manifest) -> None:
 
 def _check_structure(manifest: Manifest) -> None:
     settings = manifest["settings"]
-    sound = marks_of(manifest)[-1:].tolist() == [settings["budget"]]
+    budget = read_count("budget", settings["budget"])
+    sound = all(own[-1:].tolist() == [budget.at(dim)] for dim, own in marks_of(manifest).items())
     sound &= {"noise", "key", "generator", "precision", "history", "repeats"} <= settings.keys()
     sound &= all(isinstance(session, dict) for session in manifest["sessions"])
     for cell, entry in cell_entries(manifest).items():

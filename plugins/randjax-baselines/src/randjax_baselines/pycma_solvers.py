@@ -1,13 +1,14 @@
 """Hansen's pycma, restarted with a doubled population whenever it stops (IPOP)."""
 
 import math
+import statistics
 from typing import Any
 
 import cma
 import numpy as np
 
 import randjax
-from randjax_baselines.shared import Box, Function, Point, Report, contained, revision, starts
+from randjax_baselines.shared import Box, Function, Point, Report, restart, revision
 
 
 def ipop_cma_es(
@@ -15,7 +16,6 @@ def ipop_cma_es(
     x0: Point,
     *,
     bounds: Box,
-    box: Box,
     scale: Point,
     rng: np.random.Generator,
     noisy: bool,
@@ -33,28 +33,29 @@ def ipop_cma_es(
     if len(x0) == 1:
         options["maxstd_boundrange"] = math.inf  # pycma cannot limit the step of one coordinate.
     size = int(population_factor * (4 + int(3 * math.log(len(x0)))))
-    objective = _Finite(lambda z: fn(z * scale)) if surrogate else lambda z: fn(z * scale)
     best_level = math.inf
-    with contained(rng):
-        for restarts, start in enumerate(starts(x0, box, rng)):
-            strategy: Any = cma.CMAEvolutionStrategy(
-                start / scale, 1.0, options | {"popsize": size}
-            )
-            model: Any = cma.fitness_models.SurrogatePopulation(objective) if surrogate else None
-            level = math.inf
-            while not strategy.countiter or not strategy.stop():
-                points = strategy.ask()
-                values = model(points) if surrogate else [objective(point) for point in points]
-                strategy.tell(points, values)
-                if surrogate:
-                    strategy.inject([model.model.xopt])
-                report(step_size=strategy.stds * scale, restarts=restarts)
-                # Under noise the lowest value is luck, so the mean answers, unless an earlier
-                # run's last generation did better.
-                level = float(np.median(values))
-                if noisy and level <= best_level:
-                    report(np.asarray(strategy.result.xfavorite) * scale)
-            best_level, size = min(best_level, level), 2 * size
+
+    def run(fn: Function, start: Point) -> None:
+        nonlocal best_level, size
+        strategy: Any = cma.CMAEvolutionStrategy(start / scale, 1.0, options | {"popsize": size})
+        objective = _Finite(lambda z: fn(z * scale)) if surrogate else lambda z: fn(z * scale)
+        model: Any = cma.fitness_models.SurrogatePopulation(objective) if surrogate else None
+        level, size = math.inf, 2 * size
+        while not strategy.countiter or not strategy.stop():
+            points = strategy.ask()
+            values = model(points) if surrogate else [objective(point) for point in points]
+            strategy.tell(points, values)
+            if surrogate:
+                strategy.inject([model.model.xopt])
+            report(step_size=strategy.stds * scale)
+            # Under noise the lowest value is luck, so the mean answers, unless an earlier run's
+            # last generation did better.
+            level = statistics.median(values)
+            if noisy and level <= best_level:
+                report(np.asarray(strategy.result.xfavorite) * scale)
+        best_level = min(best_level, level)
+
+    restart(run, fn, x0, bounds, rng, report)
 
 
 class _Finite:

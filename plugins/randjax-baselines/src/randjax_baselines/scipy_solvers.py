@@ -1,10 +1,10 @@
-"""SciPy's gradient-free methods, restarted from random points until the budget is spent."""
+"""SciPy's gradient-free methods, restarted until the budget is spent."""
 
 import numpy as np
 from scipy import optimize
 
 import randjax
-from randjax_baselines.shared import Box, Function, Point, Report, contained, revision, starts
+from randjax_baselines.shared import Box, Function, Point, Report, restart, revision
 
 # A run ends once its steps are this share of `scale`, which is below any usual target.
 _SMALLEST_STEP = 1e-10
@@ -15,7 +15,6 @@ def restarted_cobyqa(
     x0: Point,
     *,
     bounds: Box,
-    box: Box,
     scale: Point,
     budget: int,
     rng: np.random.Generator,
@@ -30,16 +29,13 @@ def restarted_cobyqa(
         "maxiter": 10 * budget,
     }
     limits = optimize.Bounds(bounds[0] / scale, bounds[1] / scale)
-    with contained(rng):
-        for restarts, start in enumerate(starts(x0, box, rng)):
-            report(restarts=restarts)
-            optimize.minimize(
-                lambda z: fn(z * scale),
-                start / scale,
-                method="COBYQA",
-                bounds=limits,
-                options=options,
-            )
+
+    def run(fn: Function, start: Point) -> None:
+        optimize.minimize(
+            lambda z: fn(z * scale), start / scale, method="COBYQA", bounds=limits, options=options
+        )
+
+    restart(run, fn, x0, bounds, rng, report)
 
 
 def restarted_nelder_mead(
@@ -47,7 +43,6 @@ def restarted_nelder_mead(
     x0: Point,
     *,
     bounds: Box,
-    box: Box,
     scale: Point,
     rng: np.random.Generator,
     report: Report,
@@ -61,15 +56,14 @@ def restarted_nelder_mead(
         "maxfev": np.inf,
         "maxiter": np.inf,
     }
-    with contained(rng):
-        for restarts, start in enumerate(starts(x0, box, rng)):
-            report(restarts=restarts)
-            edges = np.diag(np.copysign(scale, (box[0] + box[1]) / 2 - start))
-            simplex = {"initial_simplex": np.vstack([start, start + edges])}
-            limits = optimize.Bounds(*bounds)
-            optimize.minimize(
-                fn, start, method="Nelder-Mead", bounds=limits, options=options | simplex
-            )
+    limits = optimize.Bounds(*bounds)
+
+    def run(fn: Function, start: Point) -> None:
+        edges = np.diag(np.where(bounds[1] - start < start - bounds[0], -scale, scale))
+        simplex = {"initial_simplex": np.vstack([start, start + edges])}
+        optimize.minimize(fn, start, method="Nelder-Mead", bounds=limits, options=options | simplex)
+
+    restart(run, fn, x0, bounds, rng, report)
 
 
 def restarted_evolution(
@@ -92,21 +86,22 @@ def restarted_evolution(
 
     # SciPy refuses a start that rounding has put outside its unit cube.
     margin = 1e-12 * (box[1] - box[0])
-    with contained(rng):
-        for restarts, start in enumerate(starts(x0, box, rng)):
-            report(restarts=restarts)
-            optimize.differential_evolution(
-                fn,
-                optimize.Bounds(*box),
-                x0=np.clip(start, box[0] + margin, box[1] - margin),
-                popsize=max(population // len(x0), 3),  # SciPy multiplies it by the dimension.
-                recombination=recombination,
-                maxiter=budget,
-                tol=1e-13,
-                polish=False,
-                callback=watch,
-                rng=rng,
-            )
+
+    def run(fn: Function, start: Point) -> None:
+        optimize.differential_evolution(
+            fn,
+            optimize.Bounds(*box),
+            x0=np.clip(start, box[0] + margin, box[1] - margin),
+            popsize=max(population // len(x0), 3),  # SciPy multiplies it by the dimension.
+            recombination=recombination,
+            maxiter=budget,
+            tol=1e-13,
+            polish=False,
+            callback=watch,
+            rng=rng,
+        )
+
+    restart(run, fn, x0, box, rng, report)
 
 
 cobyqa = randjax.Solver(restarted_cobyqa, revision=revision("scipy"))

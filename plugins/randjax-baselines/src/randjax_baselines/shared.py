@@ -1,6 +1,8 @@
 """What the adapters have in common."""
 
 import contextlib
+import itertools
+import math
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,11 +27,41 @@ def revision(library: str) -> str:
     return f"{metadata.version(library)}-{_REVISION}"
 
 
-def starts(x0: Point, box: Box, rng: np.random.Generator) -> Iterator[Point]:
-    """The start, and then uniform points in the box, for restarts."""
-    yield x0
-    while True:
-        yield rng.uniform(*box)
+def restart(
+    run: Callable[[Function, Point], object],
+    fn: Function,
+    x0: Point,
+    bounds: Box,
+    rng: np.random.Generator,
+    report: Report,
+) -> None:
+    """Call `run(fn, start)` again and again, until `fn` ends the loop.
+
+    Later starts are uniform within the bounds, or if those are open, the lowest point so far.
+    """
+    lowest, lowest_value, calls = x0, math.inf, 0
+
+    def watched(x: Point) -> float:
+        nonlocal lowest, lowest_value, calls
+        calls += 1
+        if (value := fn(x)) < lowest_value:
+            lowest, lowest_value = np.clip(x, *bounds), value
+        return value
+
+    with contained(rng):
+        start = x0
+        for restarts in itertools.count():
+            report(restarts=restarts)
+            calls = 0
+            try:
+                run(watched, start.copy())
+            except (ArithmeticError, AssertionError, ValueError):
+                # A numerical breakdown only ends this run. Before any call, it is a bad setting.
+                if not calls:
+                    raise
+            if not calls:
+                return
+            start = rng.uniform(*bounds) if np.isfinite(bounds).all() else lowest
 
 
 @contextlib.contextmanager
