@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from randjax.core.calls.values import real_array
-from randjax.core.columns import column_names, variables
+from randjax.core.columns import Variable, column_names, variables
 from randjax.core.fields import is_traced
 from randjax.core.labels import is_pandas
 from randjax.core.layout import Layout
@@ -59,7 +59,8 @@ def _numbers(value: Any) -> Any:
 
 def _flat_points(points: Any, layout: Layout, count: int) -> Any:
     if is_pandas(points) and points.ndim == 2:
-        for names in (variables(layout), [("x", (layout.dim,))]):
+        unnamed: list[Variable] = [("x", (layout.dim,))]  # as in the oldest checkpoints
+        for names in (variables(layout), unnamed):
             if set(columns := column_names(names)) <= set(points.columns) and len(points) == count:
                 return points[columns].to_numpy(float, na_value=np.nan)
     readings = [_flatten(points, layout, (count,))]

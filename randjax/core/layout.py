@@ -48,7 +48,8 @@ class Layout(eqx.Module):
         leaves, treedef = jax.tree.flatten(x0)
         labels = tuple((i, Labels.of(leaf)) for i, leaf in enumerate(leaves) if is_pandas(leaf))
         leaves = list(map(_plain, leaves))
-        searched = [i for i, flag in enumerate(searched_leaves(treedef.unflatten(leaves))) if flag]
+        bare = jax.tree.unflatten(treedef, leaves)
+        searched = [i for i, flag in enumerate(searched_leaves(bare)) if flag]
         sizes = [math.prod(np.shape(leaves[i])) for i in searched]
         if not sum(sizes):
             raise ValueError(f"x0 must hold at least one real number, got {x0!r}.")
@@ -179,7 +180,7 @@ def _stack(numbers: Any) -> Any:
 def _plain(leaf: Any) -> Any:
     """A labelled or masked array as a bare one."""
     if isinstance(leaf, np.ma.MaskedArray):
-        return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else leaf.data
+        return np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else leaf.data
     return numbers_of("x0", leaf) if is_pandas(leaf) else leaf
 
 

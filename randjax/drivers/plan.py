@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax import registry, sampling
 from randjax.core import transitions
@@ -99,7 +99,7 @@ class Plan(eqx.Module):
         """One entry of the history: the answer, its estimated value and the lowest value."""
         return *transitions.answer(self.algorithm, state), state.best_value
 
-    def knowing(self, points: Float[Array, "n d"], values: Float[Array, " n"]) -> "Plan":
+    def knowing(self, points: Float[ArrayLike, "n d"], values: Float[ArrayLike, " n"]) -> "Plan":
         """This plan with earlier evaluations, and the best of them as its start."""
         points, values = known = padded(points, values, self.task.dtype)
         xp: Any = jnp if is_traced(known, self.task) else np

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import numbers
 import operator
 import threading
 import uuid
@@ -145,15 +146,13 @@ class Study:
             if trial._study != self._id:
                 raise ValueError(f"Trial {trial.number} belongs to another study.")
             number = trial.number
-        elif (
-            isinstance(trial, bool) or not hasattr(trial, "__index__") or getattr(trial, "ndim", 0)
-        ):
+        elif isinstance(trial, numbers.Integral) and not isinstance(trial, bool):
+            number = int(trial)
+        else:
             raise TypeError(
                 f"tell needs a trial from ask, or its number; got {trial!r}. For evaluations of "
                 "your own, use known=."
             )
-        else:
-            number = operator.index(trial)
         if number not in desk.pending:
             was_asked = 0 < number <= self._plan.budget - desk.left
             problem = "has been told already" if was_asked else "has not been asked for"

@@ -11,13 +11,11 @@ import numpy as np
 import pytest
 
 import randjax
+from randjax.core.fingerprint import revisions
 
 HERE = Path(__file__).parent
 made = SimpleNamespace(**runpy.run_path(str(HERE / "make_samples.py")))
-pytestmark = [
-    pytest.mark.parametrize("case", made.CASES),
-    pytest.mark.filterwarnings("ignore:The method no longer asks"),
-]
+pytestmark = pytest.mark.parametrize("case", made.CASES)
 
 
 def facts(case):
@@ -28,7 +26,7 @@ def copy(case, name, tmp_path):
     return shutil.copytree(HERE / "samples" / case / name, tmp_path / name)
 
 
-def test_a_journal_continues_and_repeats_no_evaluation(case, tmp_path):
+def test_a_journal_continues_and_repeats_no_evaluation(case, tmp_path, recwarn):
     folder, calls = copy(case, "black_box", tmp_path), []
     stored = randjax.read_evaluations(folder)
     result = made.minimize(case, made.simulator(case, calls), folder)
@@ -36,6 +34,8 @@ def test_a_journal_continues_and_repeats_no_evaluation(case, tmp_path):
     assert len(stored) == made.KILLED_AFTER and everything[: len(stored)].equals(stored)
     assert len(stored) + len(calls) == len(everything) == result.evaluations <= made.BUDGET
     assert result.success and result.state.best_value <= stored["value"].min()
+    if any("no longer asks" in str(warning.message) for warning in recwarn):
+        assert max(revisions(made.algorithm(case)).values()) > 1, "New draws need a new revision."
 
     again = made.minimize(case, made.simulator(case, [], killed_after=0), folder)
     assert again.value == result.value

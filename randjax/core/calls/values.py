@@ -42,6 +42,6 @@ def real_array(values: Any) -> Float[np.ndarray, "..."] | None:
 
 def _filled(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     pandas = sys.modules.get("pandas")
     return math.nan if value is getattr(pandas, "NA", math.nan) else value

@@ -167,6 +167,7 @@ class HostRun:
 
     def _next_turn(self) -> None:
         self.request: Request | None
+        self._receive: Callable[[list[float]], None]
         self.request, self._receive = next(self._course, (None, _ignore))
         evaluations = () if self.request is None else self.request.evaluations
         self.waiting = {evaluation: row for row, evaluation in enumerate(evaluations)}
@@ -230,8 +231,9 @@ class HostRun:
             more = min(more, int(self.plan.budget) - self.spent)
             if more > 0:
                 lowest_x = self.search.read([])[0].best_x
-                self._answer = x = self._tally(self._fixed_answer())[0].aim(made, count, lowest_x).x
-                request = self._at(x, more)
+                tally, _ = self._tally(self._fixed_answer())
+                self._answer = np.asarray(tally.aim(made, count, lowest_x).x)
+                request = self._at(self._answer, more)
                 self._measurements.update(dict.fromkeys(request.evaluations))
                 yield request, _ignore
 

@@ -73,8 +73,8 @@ class Search:
         state, (x, value, _) = self.stepper.read()
         for point, seen in self._news + others:
             if -np.inf < seen < state.best_value:
-                lowest = np.asarray(seen, point.dtype)
-                state = dataclasses.replace(state, best_x=point, best_value=lowest)  # type: ignore[arg-type]
+                lowest: Any = {"best_x": point, "best_value": np.asarray(seen, point.dtype)}
+                state = dataclasses.replace(state, **lowest)
         return state, (x, value, state.best_value)
 
     def history(self, last: Any) -> list[np.ndarray]:
@@ -85,7 +85,8 @@ class Search:
     def _informed(self, state: State) -> State:
         if not self._news:
             return state
-        news = padded(*map(np.array, zip(*self._news, strict=True)), self._plan.task.dtype)  # type: ignore[call-arg]
+        points, values = zip(*self._news, strict=True)
+        news = padded(points, values, self._plan.task.dtype)
         with jax.enable_x64(True):
             return _inform(self._plan.algorithm, state, *news)
 
