@@ -1,5 +1,6 @@
 """Methods run in turn, each from the answer of the one before."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.shared.wrapping import as_count, tell_if, when
+from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import number
 from randjax.core.state import Batch, State
@@ -99,8 +101,12 @@ class Chain(Algorithm):
         )
         size = max(len(batch.x) for batch in batches)
         grouped = any(batch.groups is not None for batch in batches)
-        x, mask, groups = once(_pick(state.stage, [_pad(batch, size) for batch in batches]))
-        return Batch(x, mask=mask, groups=groups if grouped else None, memo=batches)
+        shared = any(batch.streams is not None for batch in batches)
+        padded = [_pad(batch, size, shared) for batch in batches]
+        x, mask, groups, streams = once(_pick(state.stage, padded))
+        return Batch(
+            x, mask=mask, groups=groups if grouped else None, streams=streams, memo=batches
+        )
 
     def update(
         self, state: ChainState, batch: Batch, values: Float[Array, " b"], task: Task
@@ -123,6 +129,22 @@ class Chain(Algorithm):
         last = state.stages[-1]
         stopped = self.methods[-1].converged(last.method, last.task)
         return stopped is not False and (state.stage == len(self.methods) - 1) & stopped
+
+    def collapsed(self, state: ChainState, task: Task) -> Bool[Array, ""] | bool:
+        return transitions.collapsed(self.methods[-1], state.stages[-1])
+
+    def inform(
+        self, state: ChainState, points: Float[Array, "n d"], values: Array, task: Task
+    ) -> ChainState:
+        def pass_on(i: int, stage: State) -> State:
+            tell = functools.partial(self.methods[i].inform_flat, points=points, values=values)
+            return jax.lax.cond(state.stage == i, tell, lambda same: same, stage)
+
+        return state._replace(stages=tuple(pass_on(*stage) for stage in enumerate(state.stages)))
+
+    def for_workers(self, count: int) -> Algorithm:
+        methods = tuple(method.for_workers(count) for method in self.methods)
+        return dataclasses.replace(self, methods=methods)
 
     def _costs(self, dim: int) -> list[int]:
         return [min(method.required_evaluations(dim), MAX_BUDGET) for method in self.methods]
@@ -167,14 +189,17 @@ def _blank(make: Callable[[], T]) -> T:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(make))
 
 
-def _pad(batch: Batch, size: int) -> tuple[Array, Array, Array]:
-    """The points, mask and groups of a batch, with masked copies of its last point added."""
+def _pad(batch: Batch, size: int, shared: bool) -> tuple[Array, Array, Array, Array | None]:
+    """A batch's points, mask, groups and streams, with masked copies of its last point added."""
     extra = size - len(batch.x)
     groups = jnp.arange(size, dtype=jnp.int32)
     if batch.groups is not None:
         groups = jnp.concatenate([batch.groups.astype(jnp.int32), groups[len(batch.x) :]])
     copies = jnp.broadcast_to(batch.x[-1:], (extra, batch.x.shape[1]))
-    return jnp.concatenate([batch.x, copies]), jnp.pad(batch.mask, (0, extra)), groups
+    streams = jnp.full(size, -1, jnp.int32) if shared else None
+    if batch.streams is not None:
+        streams = jnp.pad(batch.streams, (0, extra), constant_values=-1)
+    return jnp.concatenate([batch.x, copies]), jnp.pad(batch.mask, (0, extra)), groups, streams
 
 
 def _pick(index: Int[Array, ""], choices: Sequence[Any]) -> Any:

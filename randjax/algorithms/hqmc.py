@@ -1,6 +1,7 @@
 """The hybrid quasi-Monte Carlo search of Xiong, Wu, Qian and Zhao."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -14,7 +15,7 @@ from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import cast_floats
+from randjax.core.trees import cast_floats, lowest_row, select
 
 # Enough for a run to fix the first few binary digits of each coordinate.
 _LEAST_HALVINGS_PER_DIM = 20
@@ -66,8 +67,22 @@ class HQMC(PollOptions):
     def converged(self, state: RestartState, task: Task) -> Bool[Array, ""] | bool:
         return self._composed(task).converged(state, task)
 
+    def inform(
+        self, state: RestartState, points: Float[Array, "n d"], values: Array, task: Task
+    ) -> RestartState:
+        x, value = lowest_row(points, values)
+        return select(value < state.value, state._replace(x=x, value=value), state)
+
+    @property
+    def built_from(self) -> tuple[Algorithm, ...]:
+        """The method of each inner run, whose revisions count as this one's."""
+        return (UPLS(**self._poll_options()),)
+
+    def _poll_options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(UPLS)}
+
     def _composed(self, task: Task) -> Algorithm:
-        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(UPLS)}
+        options = self._poll_options()
         if self.max_halvings is None:
             fitted = as_count((task.budget.astype(task.dtype) / task.dim) ** (2 / 3))
             options["max_halvings"] = jnp.maximum(fitted, _LEAST_HALVINGS_PER_DIM * task.dim)

@@ -130,6 +130,25 @@ class Koplyk(Algorithm):
     def converged(self, state: KoplykState, task: Task) -> Bool[Array, ""] | bool:
         return self._composed(state, task).converged(state.chain, task)
 
+    def collapsed(self, state: KoplykState, task: Task) -> Bool[Array, ""] | bool:
+        return self._composed(state, task).collapsed(state.chain, task)
+
+    def inform(
+        self, state: KoplykState, points: Float[Array, "n d"], values: Array, task: Task
+    ) -> KoplykState:
+        both = self._composed(state, task).inform(state.chain, points, values, task)
+        return state._replace(chain=both)
+
+    @property
+    def built_from(self) -> tuple[Algorithm, ...]:
+        """The method of each inner run, whose revisions count as this one's."""
+        # Only the form of their states matters here, and not the sizes that a run works out.
+        return self._stages(None, 1.0, 1.0 if self._fenced else None)
+
+    @property
+    def _fenced(self) -> bool:
+        return self.accuracy is not None if self.fence is None else self.fence
+
     def _accuracy(self, points: Int[Array, ""], box: Box) -> Float[Array, ""]:
         """The distance within which one of so many points falls, with the stated confidence."""
         share = -jnp.expm1(jnp.log1p(-self.confidence) / points.astype(box.dim.dtype))
@@ -138,19 +157,20 @@ class Koplyk(Algorithm):
 
     def _composed(self, state: KoplykState, task: Task) -> Algorithm:
         _, needed, _, accuracy, box = state
-        stated = self.accuracy is not None
-        fenced = stated if self.fence is None else self.fence
+        stated, fenced = self.accuracy is not None, self._fenced
         edge = accuracy / 2 if self.edge is None else self.edge
         if self.edge is None and not (stated or fenced):
             # No distance was named, so the simplex can take the shape of the box.
             edge = jnp.minimum(edge * box.shape, task.scale)
+        stages = self._stages(needed, edge, accuracy if fenced else None)
+        share = _LARGEST_SHARE if stated else _DEFAULT_SHARE
+        return cast_floats(chain(*stages, shares=(share, 1 - share)), task.dtype)
+
+    def _stages(self, points: Any, edge: Any, fence: Any) -> tuple[Algorithm, ...]:
         simplex = NelderMead(
-            edge=edge,
-            tolerance=self.tolerance,
-            remeasure=self.remeasure,
-            fence=accuracy if fenced else None,
+            edge=edge, tolerance=self.tolerance, remeasure=self.remeasure, fence=fence
         )
-        stages = (
+        return tuple(
             replicate(
                 stage,
                 error=None if self.tolerance is None else self.tolerance / 2,
@@ -158,7 +178,5 @@ class Koplyk(Algorithm):
                 min_runs=self.min_runs,
                 max_runs=self.max_runs,
             )
-            for stage in (RandomSearch(points=needed), simplex)
+            for stage in (RandomSearch(points=points), simplex)
         )
-        share = _LARGEST_SHARE if stated else _DEFAULT_SHARE
-        return cast_floats(chain(*stages, shares=(share, 1 - share)), task.dtype)

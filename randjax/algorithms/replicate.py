@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.algorithms.shared.wrapping import as_count, tell_if
+from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import Number, is_traced, number
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
-from randjax.core.trees import once
+from randjax.core.trees import once, select
 from randjax.registry import read_method
 
 MIN_RUNS = 5
@@ -24,6 +25,8 @@ _EVALUATIONS_PER_DIM = 20
 # Until noise shows, the first batches are run twice, and then one batch in so many.
 _NOISE_CHECKS = 4
 _NOISE_CHECK_PERIOD = 16
+# An odd number near 2³¹ over the golden ratio: its multiples leave the widest gaps below 2³¹.
+_STREAM_SPACING = 0x4F1B_BCDD
 
 
 def replicate(
@@ -137,7 +140,12 @@ class Replicate(Algorithm):
         key = jax.lax.select(state.repeating, state.key, key)
         batch, _ = self.method.ask(key, state.inner)
         mask = batch.mask & ~state.tally.settled
-        return Batch(batch.x, mask=mask, groups=batch.groups, memo=(batch, key))
+        streams = batch.streams
+        if streams is not None:
+            # The k-th runs of all points on one stream share a stream, and no two runs of a point.
+            made = state.tally.finite + state.tally.failed
+            streams = jnp.where(streams >= 0, (streams * _STREAM_SPACING + made) & 0x7FFF_FFFF, -1)
+        return Batch(batch.x, mask=mask, groups=batch.groups, streams=streams, memo=(batch, key))
 
     def update(
         self, state: ReplicateState, batch: Batch, values: Float[Array, " b"], task: Task
@@ -150,8 +158,11 @@ class Replicate(Algorithm):
         failed = tally.failed > tally.finite
         alive = asked.mask & ~failed
         pending = alive & ~self._enough(state, tally)
+        # Common random numbers cancel only between means of the same runs.
+        if asked.streams is not None:
+            same = (asked.streams[:, None] == asked.streams[None]) & (asked.streams >= 0)[None]
+            pending |= alive & jnp.any(same & pending[None], axis=1)
         if asked.groups is not None:
-            # Common random numbers cancel only between means of the same runs.
             pending = alive & jnp.zeros_like(pending).at[asked.groups].max(pending)[asked.groups]
         repeating = once(jnp.any(pending))
 
@@ -166,6 +177,24 @@ class Replicate(Algorithm):
 
     def converged(self, state: ReplicateState, task: Task) -> Bool[Array, ""] | bool:
         return self.method.converged(state.inner.method, state.inner.task)
+
+    def collapsed(self, state: ReplicateState, task: Task) -> Bool[Array, ""] | bool:
+        return transitions.collapsed(self.method, state.inner)
+
+    def inform(
+        self, state: ReplicateState, points: Float[Array, "n d"], values: Array, task: Task
+    ) -> ReplicateState:
+        informed = self.method.inform_flat(state.inner, *_means_by_point(points, values))
+        # Amid a batch's runs, news could move its points, and a mean would mix two of them.
+        return state._replace(inner=select(state.repeating, state.inner, informed))
+
+    def for_workers(self, count: int) -> Algorithm:
+        return dataclasses.replace(self, method=self.method.for_workers(count))
+
+    def drop_batch(self, state: ReplicateState) -> ReplicateState:
+        """Forget the runs of the batch in hand, since a migrated method may ask for another."""
+        tally, repeating = jax.tree.map(jnp.zeros_like, (state.tally, state.repeating))
+        return state._replace(tally=tally, repeating=repeating)
 
     def _planned_runs(self, task: Task, cost: int) -> Int[Array, ""]:
         if self.runs is not None:
@@ -203,6 +232,28 @@ class Replicate(Algorithm):
         needed = tally.squares / freedom * student_quantile(state.quantile, freedom) ** 2
         enough = (tally.finite >= jnp.int32(self.min_runs)) & (count >= needed + _EXTRA_RUNS)
         return enough if self.max_runs is None else enough | (made >= jnp.int32(self.max_runs))
+
+
+def _means_by_point(
+    points: Float[Array, "n d"], values: Float[Array, " n"]
+) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+    """Each distinct point once, with the mean of its runs. The other rows become padding."""
+    # Any order that keeps equal points together will do, and one sort key compiles quickly.
+    words = jax.lax.bitcast_convert_type(points, jnp.uint32).reshape(len(points), -1)
+    weights = (2 * jnp.arange(words.shape[1], dtype=jnp.uint32) + 1)[None]
+    mixed = (words ^ (words >> 15)) * jnp.uint32(_STREAM_SPACING)
+    order = jnp.argsort(jnp.sum((mixed ^ (mixed >> 13)) * weights, axis=1, dtype=jnp.uint32))
+    points, values = points[order], values[order]
+    first = jnp.any(points != jnp.roll(points, 1, axis=0), axis=1).at[0].set(True)
+    group, finite = jnp.cumsum(first) - 1, jnp.isfinite(values)
+
+    def total(column: Array) -> Array:
+        return jax.ops.segment_sum(column.astype(values.dtype), group, len(group))[group]
+
+    count = total(finite)
+    means = total(jnp.where(finite, values / jnp.maximum(count, 1), 0))
+    means = jnp.where(total(~finite) > count, jnp.inf, means)
+    return jnp.where(first[:, None], points, jnp.nan), means
 
 
 def student_quantile(z: Float[Array, ""], freedom: Float[Array, " b"]) -> Float[Array, " b"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from randjax import sampling
 from randjax.algorithms.shared.box_search import check_halton_dim, into_box
 from randjax.algorithms.shared.wrapping import when
+from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.fields import Number, is_traced, number, option
 from randjax.core.state import Batch, State
@@ -56,7 +57,10 @@ def restart(
 
 
 class RestartState(NamedTuple):
-    """`inner` is the current run. `finished` runs came before it; `x` is their best answer."""
+    """`inner` is the current run. `finished` runs came before it; `x` is their best answer.
+
+    `collapsed` is what the run that gave `x` said of itself, or `None` if it can never matter.
+    """
 
     inner: State
     finished: Int[Array, ""]
@@ -64,6 +68,7 @@ class RestartState(NamedTuple):
     value: Float[Array, ""]
     spent: Int[Array, ""]
     key: PRNGKeyArray
+    collapsed: Bool[Array, ""] | None
 
 
 class Restart(Algorithm):
@@ -106,11 +111,17 @@ class Restart(Algorithm):
         x0 = task.x0 if self.from_x0 else self._start_point(key, zero + 1, task.x0, task)
         limit = jnp.asarray(self._run_limit(key, task), jnp.int32)
         inner = self._launch(key, zero, task.replace(x0=x0), limit)
-        return RestartState(inner, zero, task.x0, jnp.array(jnp.inf), zero, key)
+        may_collapse = (
+            self.max_starts is not None and transitions.collapsed(self.method, inner) is not False
+        )
+        collapsed = jnp.zeros((), bool) if may_collapse else None
+        return RestartState(inner, zero, task.x0, jnp.array(jnp.inf), zero, key, collapsed)
 
     def propose(self, key: PRNGKeyArray, state: RestartState, task: Task) -> Batch:
         batch, _ = self.method.ask(key, state.inner)
-        return Batch(batch.x, mask=batch.mask, groups=batch.groups, memo=batch)
+        return Batch(
+            batch.x, mask=batch.mask, groups=batch.groups, streams=batch.streams, memo=batch
+        )
 
     def update(
         self, state: RestartState, batch: Batch, values: Float[Array, " b"], task: Task
@@ -124,6 +135,20 @@ class Restart(Algorithm):
 
     def converged(self, state: RestartState, task: Task) -> Bool[Array, ""] | bool:
         return self.max_starts is not None and state.finished >= jnp.int32(self.max_starts)
+
+    def collapsed(self, state: RestartState, task: Task) -> Bool[Array, ""] | bool:
+        return False if state.collapsed is None else state.collapsed
+
+    def inform(
+        self, state: RestartState, points: Float[Array, "n d"], values: Array, task: Task
+    ) -> RestartState:
+        # A run from a new start is there to look elsewhere, and news would draw it back.
+        listens = self.starts == "best" or (self.from_x0 and state.finished == 0)
+        informed = self.method.inform_flat(state.inner, points, values)
+        return state._replace(inner=select(listens, informed, state.inner))
+
+    def for_workers(self, count: int) -> Algorithm:
+        return dataclasses.replace(self, method=self.method.for_workers(count))
 
     def _run_limit(self, key: PRNGKeyArray, task: Task) -> Number:
         if self.evaluations is not None:
@@ -154,7 +179,12 @@ class Restart(Algorithm):
         left = jnp.where(spent < task.budget, task.budget - spent, task.budget)
         inner_task = task.replace(x0=x0, budget=left)
         inner = self._launch(state.key, finished, inner_task, state.inner.limit)
-        return RestartState(inner, finished, x, value, spent, state.key)
+        collapsed = state.collapsed
+        if collapsed is not None:
+            own = transitions.converged(self.method, state.inner)
+            own &= transitions.collapsed(self.method, state.inner)
+            collapsed = jnp.where(value < state.value, own, collapsed)
+        return RestartState(inner, finished, x, value, spent, state.key, collapsed)
 
     def _start_point(
         self, key: PRNGKeyArray, index: Int[Array, ""], best: Float[Array, " d"], task: Task

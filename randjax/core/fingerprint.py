@@ -44,13 +44,20 @@ def flat_settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def revisions(algorithm: Any) -> dict[str, int]:
     """The `revision` of a method and of each method that it wraps, by class name."""
-    return {type(part).__name__: part.revision for _, part in methods_within(algorithm)}
+    found = {type(algorithm).__name__: algorithm.revision}
+    for method in wrapped_methods(algorithm):
+        found |= revisions(method)
+    return found
 
 
-def methods_within(algorithm: Any) -> list[tuple[str, Any]]:
-    """A method and those that it wraps, at any depth, each with its dotted path."""
-    parts = _walk("", algorithm)
-    return [(path, part) for path, part in parts if _is_record(part) and hasattr(part, "propose")]
+def wrapped_methods(algorithm: Any) -> list[Any]:
+    """The methods directly within a method: its `built_from`, or else those among its fields."""
+    if hasattr(algorithm, "built_from"):
+        return list(algorithm.built_from)
+    parts = [(path, part) for path, part in _walk("", algorithm) if path and _is_record(part)]
+    methods = {path: part for path, part in parts if hasattr(part, "propose")}
+    below = tuple(f"{path}." for path in methods)
+    return [method for path, method in methods.items() if not path.startswith(below)]
 
 
 def _walk(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -16,7 +16,7 @@ from randjax import BlackBox
 KEY = jax.random.key(0)
 
 
-def walker(number, *, migrates=False):
+def walker(number, *, migrates=False, rows=None):
     """A revision of one toy method. The second has other draws, state, options and batches."""
     name = "x" if number == 1 else "centre"
 
@@ -28,7 +28,7 @@ def walker(number, *, migrates=False):
             return {name: task.x0, "value": jnp.inf}
 
         def propose(self, key, state, task):
-            return state[name] + self.step_size * jax.random.normal(key, (number, task.dim))
+            return state[name] + self.step_size * jax.random.normal(key, (rows or number, task.dim))
 
         def update(self, state, batch, values, task):
             better = values[0] < state["value"]
@@ -96,6 +96,26 @@ def test_the_state_of_a_later_revision_or_of_another_method_is_refused(tmp_path)
     randjax.save_state(tmp_path / "state", randjax.Matyas().init(KEY, [0.0, 0.0]))
     with pytest.raises(ValueError, match="another kind of state"):
         randjax.load_state(tmp_path / "state", NEW.init(KEY, [0.0, 0.0]))
+
+
+def test_a_mean_never_mixes_the_runs_of_two_revisions(tmp_path):
+    old = randjax.replicate(OLD, runs=3)
+    state = advance(old)  # two runs into a point
+    assert state.method.repeating
+    randjax.save_state(tmp_path / "state", state)
+    like = randjax.replicate(walker(2, rows=1), runs=3).init(KEY, [0.0, 0.0])
+    loaded = randjax.load_state(tmp_path / "state", like).method
+    assert not loaded.repeating and loaded.tally.finite == 0
+    assert randjax.load_state(tmp_path / "state", old.init(KEY, [0, 0])).method.tally.finite == 2
+
+
+@pytest.mark.parametrize(("stored", "other"), [(None, 0.5), (0.5, None)])
+def test_like_need_not_repeat_the_scale(tmp_path, stored, other):
+    method = randjax.restart(OLD)
+    state = method.init(KEY, [3.0, 3.0], scale=stored)
+    randjax.save_state(tmp_path / "state", state)
+    loaded = randjax.load_state(tmp_path / "state", method.init(KEY, [0.0, 0.0], scale=other))
+    assert jax.tree.all(jax.tree.map(lambda a, b: (a == b).all(), loaded, state))
 
 
 def minimize(fn, method, folder, **options):

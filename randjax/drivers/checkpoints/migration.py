@@ -1,6 +1,7 @@
 """Fitting stored arrays into today's pytrees, for the states of revised methods too."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm
-from randjax.core.fingerprint import methods_within, revisions
+from randjax.core.fingerprint import revisions, wrapped_methods
 from randjax.core.keys import is_key
 from randjax.core.state import State
 from randjax.core.task import Task
@@ -22,7 +23,7 @@ from randjax.core.trees import cast_floats
 # The fields that a `State` or a `Task` has had from the first. A file may lack any other.
 _FIRST_FIELDS = re.compile(
     r"(\.task)?\.(x0|scale|budget|bounds|evaluations|steps|best_x|best_value|limit|_idle_steps"
-    r"|_layout)\b"
+    r"|_layout\.fixed_arrays)\b"
 )
 
 
@@ -101,18 +102,20 @@ def _fill_core(archive: Archive, like: Any, prefix: str) -> Any:
 
 
 def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Algorithm | None) -> State:
+    like = _scaled_as_stored(archive, like, prefix, algorithm)
     core = _fill_core(archive, dataclasses.replace(like, method=None), prefix)
     if algorithm is None:
         method = _fill(archive, like.method, f"{prefix}.method", iter(()))
         return dataclasses.replace(core, method=method)
 
     revised = _revised(archive, algorithm)
-    wrapped = _wrapped_methods(algorithm, like.method)
+    wrapped = _inner_methods(algorithm, like.method)
     # A wrapper that is itself unchanged leaves the work to the methods within it.
     delegates = bool(wrapped) and type(algorithm).__name__ not in revised
     try:
-        lenient = delegates and bool(revised)
-        method = _fill(archive, like.method, f"{prefix}.method", iter(wrapped), lenient)
+        method = _fill(archive, like.method, f"{prefix}.method", iter(wrapped), lenient=delegates)
+        if revised and hasattr(algorithm, "drop_batch"):
+            method = algorithm.drop_batch(method)
         return dataclasses.replace(core, method=method)
     except _Misfit as misfit:
         if delegates or not revised:
@@ -124,6 +127,23 @@ def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Algorithm
             return _migrate(algorithm, stored, core)
         except KeyError:
             raise misfit from None
+
+
+def _scaled_as_stored(
+    archive: Archive, like: State, prefix: str, algorithm: Algorithm | None
+) -> State:
+    """Whether `scale` was given shapes a state, but `like` need not repeat that argument."""
+    guessed = f"{prefix}.task.guessed" in archive.arrays
+    # A file with no revisions is older than that distinction.
+    if archive.revisions is None or guessed == (like.task.guessed is not None):
+        return like
+    task = like.task.replace(guessed=jnp.ones(like.task.x0.shape, bool) if guessed else None)
+    if algorithm is None:
+        return dataclasses.replace(like, task=task)
+    begin: Any = functools.partial(transitions.begin, algorithm, jax.random.key(0))
+    for _ in range(np.ndim(like.evaluations)):
+        begin = jax.vmap(begin)
+    return dataclasses.replace(like, task=task, method=begin(task, like._layout, like.limit).method)
 
 
 def _revised(archive: Archive, algorithm: Algorithm) -> set[str]:
@@ -139,11 +159,9 @@ def _revised(archive: Archive, algorithm: Algorithm) -> set[str]:
     return {name for name, revision in now.items() if then.get(name, revision) < revision}
 
 
-def _wrapped_methods(algorithm: Algorithm, state: Any) -> list[Algorithm]:
+def _inner_methods(algorithm: Algorithm, state: Any) -> list[Algorithm]:
     """The methods that `algorithm` wraps directly, if its state has an inner run for each."""
-    within = methods_within(algorithm)[1:]
-    paths = tuple(f"{path}." for path, _ in within)
-    direct = [method for path, method in within if not path.startswith(paths)]
+    direct = wrapped_methods(algorithm)
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, State))
     return direct if len(direct) == sum(isinstance(node, State) for node in nodes) else []
 
