@@ -25,6 +25,9 @@ from .core.black_box import BlackBox as BlackBox
 from .core.fields import Number as Number
 from .core.fields import number as number
 from .core.fields import option as option
+from .core.markers import Choice as Choice
+from .core.markers import Integer as Integer
+from .core.markers import Real as Real
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.solver import Solver as Solver

@@ -18,6 +18,7 @@ from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, strea
 from randjax.core.fields import check_fields, is_traced
 from randjax.core.keys import as_threefry, read_key
 from randjax.core.layout import Layout
+from randjax.core.markers import Marker
 from randjax.core.objective import Objective, describe
 from randjax.core.state import Batch, Info, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
@@ -160,7 +161,12 @@ class Algorithm(eqx.Module):
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Batch, State]:
         """Return the points to evaluate next. Only the rows in `batch.mask` need a value."""
-        return transitions.ask(self, as_threefry(read_key(key)), state), state
+        batch, layout = transitions.ask(self, as_threefry(read_key(key)), state), state._layout
+        if layout.object_choices:
+            if is_traced(batch):
+                layout.check_traceable()
+            batch = dataclasses.replace(batch, x=layout.resolved(batch.x))
+        return batch, state
 
     def tell(
         self, state: State, batch: Batch, values: Float[ArrayLike, " b"]
@@ -175,6 +181,8 @@ class Algorithm(eqx.Module):
                 f"values must be real numbers of shape ({size},), one for each row of the batch, "
                 f"masked rows too; got {describe(values if array is None else array)}."
             )
+        if batch._flat is not None:  # Its `x` may hold objects, which no program can take.
+            batch = dataclasses.replace(batch, x=None)
         return transitions.tell(self, state, batch, array.reshape(size))
 
     def inform_flat(
@@ -195,6 +203,7 @@ class Algorithm(eqx.Module):
         key = as_threefry(read_key(key))
         batch, state = self.ask(key, state)
         if not isinstance(fn, BlackBox):
+            state._layout.check_traceable()
             values = evaluate(Objective(fn, args), noise_key(key), state, batch)
             return self.tell(state, batch, values)
         if is_traced(batch):
@@ -220,19 +229,25 @@ def _check_asked(state: State, batch: Any) -> None:
     cure = "For evaluations of your own, use known= in randjax.minimize or randjax.Study."
     if not isinstance(batch, Batch) or batch.mask is None:
         raise TypeError(f"tell needs the Batch that ask returned, not other points. {cure}")
-    if batch._asked is None or is_traced(batch):
+    layout, flat = state._layout, batch._asked if batch._flat is None else batch._flat
+    if flat is None or is_traced(batch, layout):
         return
     try:
-        leaves = state._layout.treedef.flatten_up_to(batch.x)
-        asked = np.asarray(batch._asked)
+        leaves, asked = layout.treedef.flatten_up_to(batch.x), np.asarray(flat)
         same = all(
-            np.array_equal(np.reshape(leaves[s.leaf], (len(asked), -1)), asked[:, s.start : s.stop])
-            for s in state._layout.slots
+            _is_value_of(layout.markers.get(slot.leaf), leaves[slot.leaf], slot.of(asked))
+            for slot in layout.slots
         )
     except (TypeError, ValueError):
         same = False
     if not same:
         raise ValueError(f"batch.x is not what ask returned, so the method cannot use it. {cure}")
+
+
+def _is_value_of(marker: Marker | None, leaf: Any, coordinates: np.ndarray) -> bool:
+    if marker is None:
+        return np.array_equal(np.reshape(leaf, coordinates.shape), coordinates)
+    return marker.agrees(leaf, coordinates)
 
 
 def check_fit(algorithm: Algorithm, dim: int, budget: int | None) -> None:

@@ -15,7 +15,7 @@ from randjax.core.calls.request import active_rows
 from randjax.core.keys import key_like, neighbour
 from randjax.core.layout import Layout
 from randjax.core.objective import Objective
-from randjax.core.state import Batch, State
+from randjax.core.state import Batch, State, flat_points
 
 # Far above any index of a `split`, so that no method derives the same key.
 _NOISE_STREAM = 0xFFFF_FFFF
@@ -54,7 +54,7 @@ def evaluate(
 
 def rows_of(key: PRNGKeyArray, state: State, batch: Batch) -> Rows:
     """Give each row of a batch its key and its index."""
-    points = state._layout.flatten_rows(batch.x)
+    points = flat_points(state, batch)
     size = len(points)
     groups = jnp.arange(size) if batch.groups is None else batch.groups
     if batch.streams is not None and batch.groups is not None:
@@ -106,7 +106,7 @@ def evaluate_on_host(
     box: BlackBox, args: tuple[Any, ...], key: PRNGKeyArray, state: State, batch: Batch
 ) -> Float[np.ndarray, " b"]:
     """Evaluate the active rows of a batch with a `BlackBox`."""
-    points = np.asarray(state._layout.flatten_rows(batch.x))
+    points = np.asarray(flat_points(state, batch))
     mask, groups, streams = jax.device_get((batch.mask, batch.groups, batch.streams))
     rows, request = active_rows(points, mask, groups, streams, int(state.evaluations))
     caller = Caller(box, args, state._layout, host_seed(key))

@@ -62,13 +62,18 @@ def _flat_points(points: Any, layout: Layout, count: int) -> Any:
         unnamed: list[Variable] = [("x", (layout.dim,))]  # as in the oldest checkpoints
         for names in (variables(layout), unnamed):
             if set(columns := column_names(names)) <= set(points.columns) and len(points) == count:
+                if layout.markers:
+                    return _from_columns([points[name] for name in columns], layout)
                 return points[columns].to_numpy(float, na_value=np.nan)
-    readings = [_flatten(points, layout, (count,))]
+    problems: list[ValueError] = []
+    readings = [_flatten(points, layout, (count,), problems)]
     if isinstance(points, list | tuple) and len(points) == count:
-        rows = [_flatten(point, layout, ()) for point in points]
+        rows = [_flatten(point, layout, (), problems) for point in points]
         if all(row is not None for row in rows):
             readings.append(_numbers(rows))
     readings = [reading for reading in readings if reading is not None]
+    if not readings and problems:
+        raise ValueError(f"known does not fit x0's markers. {problems[-1]}")
     if not readings:
         raise ValueError(
             f"known has {count} values, so it needs {count} points: a list of points like x0, or "
@@ -84,8 +89,26 @@ def _flat_points(points: Any, layout: Layout, count: int) -> Any:
     return readings[0]
 
 
-def _flatten(tree: Any, layout: Layout, leading: tuple[int, ...]) -> Any:
-    """The flat form of `tree`, or `None` unless it is `x0` with these leading axes."""
+def _from_columns(columns: list[Any], layout: Layout) -> Any:
+    parts = []
+    for slot in layout.slots:
+        marker, own = layout.markers.get(slot.leaf), columns[slot.start : slot.stop]
+        if marker is None:
+            parts.append(np.array([column.to_numpy(float, na_value=np.nan) for column in own]).T)
+        else:
+            numbers = np.array([[marker.numbers(value) for value in column] for column in own]).T
+            coordinates = marker.encode(numbers.reshape(-1, *slot.shape))
+            parts.append(coordinates.reshape(-1, len(own)))
+    return np.concatenate(parts, axis=1, dtype=float)
+
+
+def _flatten(
+    tree: Any, layout: Layout, leading: tuple[int, ...], problems: list[ValueError]
+) -> Any:
+    """The flat form of `tree`, or `None` unless it is `x0` with these leading axes.
+
+    What a marker objects to is added to `problems`.
+    """
     try:
         leaves = layout.treedef.flatten_up_to(tree)
     except (TypeError, ValueError):
@@ -97,6 +120,12 @@ def _flatten(tree: Any, layout: Layout, leading: tuple[int, ...]) -> Any:
             if leading and isinstance(leaf, list | tuple):
                 leaf = [labels[slot.leaf].align("known", row) for row in leaf]
             leaf = labels[slot.leaf].align("known", leaf)
+        if (marker := layout.markers.get(slot.leaf)) is not None:
+            try:
+                leaf = marker.encode(marker.numbers(leaf))
+            except ValueError as problem:
+                problems.append(problem)
+                return None
         part = _numbers(leaf)
         shapes = (slot.shape, (), (1,)) if slot.stop - slot.start == 1 else (slot.shape,)
         if part is None or part.shape not in [leading + shape for shape in shapes]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from randjax.core.fields import is_traced
 from randjax.core.labels import Labels, is_pandas, numbers_of
 from randjax.core.leaves import is_model, is_plain_number, searched_leaves
+from randjax.core.markers import Choice, Marker, is_marker
 
 
 class _Slot(NamedTuple):
@@ -26,9 +27,13 @@ class _Slot(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
+    def of(self, flat: Any) -> Any:
+        """This leaf's part of flat points, in its shape."""
+        return flat[..., self.start : self.stop].reshape(flat.shape[:-1] + self.shape)
+
 
 class Layout(eqx.Module):
-    """The structure of `x0`, with the leaves that pass through unsearched."""
+    """The structure of `x0`, with the leaves that pass through unsearched, and its markers."""
 
     fixed_arrays: dict[int, Any]
     fixed_objects: tuple[tuple[int, Any], ...] = eqx.field(static=True)
@@ -36,6 +41,7 @@ class Layout(eqx.Module):
     treedef: Any = eqx.field(static=True)
     dtype: np.dtype[Any] = eqx.field(static=True)
     labels: tuple[tuple[int, Labels], ...] = eqx.field(default=(), static=True)
+    markers: dict[int, Marker] = eqx.field(default_factory=dict)
 
     @classmethod
     def of(cls, x0: PyTree) -> tuple["Layout", Float[Array, " d"]]:
@@ -45,15 +51,19 @@ class Layout(eqx.Module):
             x0,
             is_leaf=lambda node: _is_vector(node) or is_model(node),
         )
-        leaves, treedef = jax.tree.flatten(x0)
+        leaves, treedef = jax.tree.flatten(x0, is_leaf=is_marker)
         labels = tuple((i, Labels.of(leaf)) for i, leaf in enumerate(leaves) if is_pandas(leaf))
+        markers = {i: leaf for i, leaf in enumerate(leaves) if is_marker(leaf)}
         leaves = list(map(_plain, leaves))
-        bare = jax.tree.unflatten(treedef, leaves)
-        searched = [i for i, flag in enumerate(searched_leaves(bare)) if flag]
+        # Within a module only floats are searched, whatever a marker's start is.
+        bare = [np.zeros(()) if i in markers else leaf for i, leaf in enumerate(leaves)]
+        flags = searched_leaves(jax.tree.unflatten(treedef, bare))
+        searched = [i for i, flag in enumerate(flags) if flag or i in markers]
         sizes = [math.prod(np.shape(leaves[i])) for i in searched]
         if not sum(sizes):
             raise ValueError(f"x0 must hold at least one real number, got {x0!r}.")
         own_dtypes = {i: _own_float_dtype(leaves[i]) for i in searched}
+        own_dtypes |= {i: None for i, marker in markers.items() if marker.discrete}
         typed = [dtype for dtype in own_dtypes.values() if dtype is not None]
         default = jax.dtypes.canonicalize_dtype(float)
         dtype = max([np.dtype("float32"), *typed], key=lambda t: t.itemsize) if typed else default
@@ -62,6 +72,10 @@ class Layout(eqx.Module):
             _Slot(i, stop - size, stop, np.shape(leaves[i]), own_dtypes[i] or np.dtype(dtype))
             for i, size, stop in zip(searched, sizes, stops, strict=True)
         )
+        for slot in slots:
+            if slot.leaf in markers:
+                markers[slot.leaf] = marker = markers[slot.leaf].cast(slot.dtype)
+                leaves[slot.leaf] = marker.encode(marker.value)
         fixed = {i: leaf for i, leaf in enumerate(leaves) if i not in own_dtypes}
         layout = cls(
             {i: leaf for i, leaf in fixed.items() if eqx.is_array(leaf)},
@@ -70,8 +84,9 @@ class Layout(eqx.Module):
             treedef,
             np.dtype(dtype),
             labels,
+            markers,
         )
-        return layout, layout._join([leaves[slot.leaf] for slot in slots])
+        return layout, layout.join([leaves[slot.leaf] for slot in slots])
 
     @classmethod
     def of_vector(cls, x: Float[Array, " d"]) -> "Layout":
@@ -87,16 +102,61 @@ class Layout(eqx.Module):
     def is_vector(self) -> bool:
         return self.treedef == jax.tree.structure(0) and len(self.slots[0].shape) <= 1
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every variable is."""
+        discrete = {i for i, marker in self.markers.items() if marker.discrete}
+        return all(slot.leaf in discrete for slot in self.slots)
+
+    @property
+    def object_choices(self) -> dict[int, Choice]:
+        """The choices whose options are not numbers, by leaf."""
+        choices = {i: marker for i, marker in self.markers.items() if isinstance(marker, Choice)}
+        return {i: choice for i, choice in choices.items() if choice.objects is not None}
+
+    def names(self) -> list[str]:
+        """Each leaf's name, for messages."""
+        positions = self.treedef.unflatten(range(self.treedef.num_leaves))
+        paths = jax.tree.leaves_with_path(positions)
+        return [f"x0{jax.tree_util.keystr(path)}" for path, _ in paths]
+
+    def check_traceable(self) -> None:
+        """Raise unless a JAX function can be given every value."""
+        for i, choice in self.object_choices.items():
+            raise TypeError(
+                f"{self.names()[i]} has the options {choice.objects}, and JAX can pass only "
+                "numbers, or arrays of one shape. Wrap the objective as randjax.BlackBox(fn), or "
+                "let the options be numbers and pick with jax.lax.switch."
+            )
+
     def unflatten(self, flat: Float[Array | np.ndarray, "*batch d"]) -> PyTree:
-        """Rebuild `x0`'s structure. Leading axes stay on the searched leaves."""
+        """Rebuild `x0`'s structure. Leading axes stay on the searched leaves.
+
+        A choice among objects stands as its place, until `resolved`.
+        """
         leaves = {**self.fixed_arrays, **dict(self.fixed_objects)}
         for slot in self.slots:
             part = flat[..., slot.start : slot.stop] if len(self.slots) > 1 else flat
-            leaves[slot.leaf] = part.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
+            part = part.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
+            marker = self.markers.get(slot.leaf)
+            leaves[slot.leaf] = part if marker is None else marker.decode(part)
         return self.treedef.unflatten([leaves[i] for i in range(len(leaves))])
 
+    def resolved(self, x: PyTree) -> PyTree:
+        """`x` with the options of its choices, and Python's own ints and flags for NumPy's."""
+        if not self.markers or is_traced(x):
+            return x
+        leaves, choices = self.treedef.flatten_up_to(x), self.object_choices
+        for i, marker in self.markers.items():
+            if i in choices:
+                leaves[i] = choices[i].resolve(leaves[i])
+            elif marker.discrete and isinstance(leaves[i], np.integer | np.bool_):
+                leaves[i] = leaves[i].item()
+        return self.treedef.unflatten(leaves)
+
     def labelled(self, x: PyTree) -> PyTree:
-        """`x` with pandas objects where `x0` has them, unless it is traced."""
+        """`x` resolved, and with pandas objects where `x0` has them, unless it is traced."""
+        x = self.resolved(x)
         if not self.labels or is_traced(x):
             return x
         leaves = self.treedef.flatten_up_to(x)
@@ -105,14 +165,24 @@ class Layout(eqx.Module):
         return self.treedef.unflatten(leaves)
 
     def flatten_rows(self, rows: PyTree) -> Float[Array, "b d"]:
-        """The inverse of `unflatten` for one leading axis."""
+        """The inverse of `unflatten` for one leading axis, where there is no marker."""
         leaves = self.treedef.flatten_up_to(rows)
         parts = [jnp.asarray(leaves[slot.leaf], self.dtype) for slot in self.slots]
         return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
+    def flatten(self, x: PyTree) -> Float[Array, " d"]:
+        """The coordinates of one point, which holds plain values."""
+        parts = self.treedef.flatten_up_to(x)
+        for i, marker in self.markers.items():
+            parts[i] = marker.encode(marker.numbers(parts[i]))
+        flat = self.join([parts[slot.leaf] for slot in self.slots])
+        if flat.shape != (self.dim,):
+            raise ValueError(f"A point must have x0's {self.dim} coordinates, got {len(flat)}.")
+        return flat
+
     def host_unflattener(self) -> Callable[[np.ndarray], PyTree]:
         """`unflatten` for a `BlackBox`: NumPy copies that it may change, and plain scalars."""
-        is_bare = self.is_vector and not self.labels
+        is_bare = self.is_vector and not self.labels and not self.markers
         if is_bare and self.slots[0].shape and self.slots[0].dtype == self.dtype:
             return np.ndarray.copy
         return functools.partial(_unflatten_on_host, jax.device_get(self))
@@ -138,9 +208,10 @@ class Layout(eqx.Module):
                 ) from error
         given.update({i: labels.align(name, given[i]) for i, labels in self.labels})
         parts = [_broadcast(name, given[slot.leaf], missing, slot.shape) for slot in self.slots]
-        return self._join(parts)
+        return self.join(parts)
 
-    def _join(self, parts: list[Any]) -> Float[Array, " d"]:
+    def join(self, parts: list[Any]) -> Float[Array, " d"]:
+        """One flat vector from a part for each searched leaf."""
         # Known values stay in NumPy, where they can be checked even inside `jit`.
         xp: Any = jnp if is_traced(parts) else np
         with np.errstate(over="ignore"):
@@ -178,7 +249,9 @@ def _stack(numbers: Any) -> Any:
 
 
 def _plain(leaf: Any) -> Any:
-    """A labelled or masked array as a bare one."""
+    """A labelled or masked array as a bare one, and a marker as its start."""
+    if is_marker(leaf):
+        return leaf.value
     if isinstance(leaf, np.ma.MaskedArray):
         return np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else leaf.data
     return numbers_of("x0", leaf) if is_pandas(leaf) else leaf

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from randjax.core.layout import Layout
+from randjax.core.recall import Recall
 from randjax.core.task import Task
 
 
@@ -33,6 +34,10 @@ class Batch(eqx.Module):
     _whole: Bool[Array, ""] | bool = eqx.field(default=True, kw_only=True, repr=False)
     # The flat points as `ask` gave them, so that `tell` can refuse others.
     _asked: Float[Array, "b d"] | None = eqx.field(default=None, kw_only=True, repr=False)
+    # The flat points, where `x` does not determine them.
+    _flat: Float[Array, "b d"] | None = eqx.field(default=None, kw_only=True, repr=False)
+    # The rows that the method asked for, and that get a value without an evaluation.
+    _free: Bool[Array, " b"] | None = eqx.field(default=None, kw_only=True, repr=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +81,12 @@ class State(eqx.Module):
     # The words of the key from which the run's shared streams come.
     _stream_seed: UInt32[Array, " words"] | None = eqx.field(default=None, repr=False)
     _origin: Origin | None = eqx.field(default=None, static=True, repr=False)
+    _recall: Recall | None = eqx.field(default=None, repr=False)
+
+
+def flat_points(state: State, batch: Batch) -> Float[Array, "b d"]:
+    """The coordinates of a batch that `ask` returned."""
+    return state._layout.flatten_rows(batch.x) if batch._flat is None else batch._flat
 
 
 class Info(eqx.Module):

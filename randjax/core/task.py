@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from randjax.core.bounds import read_bounds
 from randjax.core.fields import is_traced, whole_number
 from randjax.core.layout import Layout
+from randjax.core.markers.box import read_box
+from randjax.core.markers.marker import namespace
 
 # Counters are int32. The margin leaves room to add a batch to any count.
 MAX_BUDGET = 2_000_000_000
@@ -30,6 +32,12 @@ class Task(eqx.Module):
             core enforces the limit, so a method uses this only to fit its schedules.
         bounds: `(lower, upper)`, possibly infinite or equal, or `None`.
         guessed: The coordinates whose `scale` the user did not give, or `None` if there is none.
+        discrete: The coordinates of `Integer` and `Choice` variables, or `None` if there is none.
+            The objective sees them rounded, as by `snap`. Their bounds lie half a unit outside
+            their range. `update` gets them as they were proposed.
+        unordered: Of those, the ones of a `Choice`, which count its options from 0; or `None`.
+        period: Each coordinate's period or `inf`, or `None` if none has one. A periodic
+            coordinate has no bounds.
     """
 
     x0: Float[Array, " d"]
@@ -37,6 +45,9 @@ class Task(eqx.Module):
     budget: Int[Array, ""]
     bounds: tuple[Float[Array, " d"], Float[Array, " d"]] | None
     guessed: Bool[Array, " d"] | None = None
+    discrete: Bool[Array, " d"] | None = None
+    unordered: Bool[Array, " d"] | None = None
+    period: Float[Array, " d"] | None = None
 
     @property
     def dim(self) -> int:
@@ -60,8 +71,10 @@ class Task(eqx.Module):
 
     @property
     def box(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        """A finite box: the bounds, with `x0 ± 3 * scale` on each open side."""
+        """A finite box: the bounds, with `x0 ± 3 * scale` on each open side, or else a period."""
         reach = _BOX_RADIUS_IN_STEPS * self.scale
+        if self.period is not None:
+            reach = jnp.where(jnp.isfinite(self.period), self.period / 2, reach)
         return (
             jnp.where(jnp.isfinite(self.lower), self.lower, self.x0 - reach),
             jnp.where(jnp.isfinite(self.upper), self.upper, self.x0 + reach),
@@ -72,6 +85,16 @@ class Task(eqx.Module):
         if self.bounds is None:
             return x
         return jnp.clip(x, *(jnp.broadcast_to(side, x.shape) for side in self.bounds))
+
+    def snap(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """The points as the objective sees them: whole and in range in the discrete coordinates."""
+        if self.discrete is None or self.bounds is None:
+            return x
+        xp = namespace(x, self)
+        parts = self.discrete, xp.ceil(self.bounds[0]), xp.floor(self.bounds[1])
+        discrete, lowest, highest = (xp.broadcast_to(part, x.shape) for part in parts)
+        # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
+        return xp.where(discrete, xp.minimum(xp.maximum(xp.round(x), lowest), highest) + 0.0, x)
 
     def contains(self, x: Float[Array, "*batch d"]) -> Bool[Array, "*batch"]:
         """Whether each point is within the bounds."""
@@ -101,8 +124,11 @@ def read_task(
     layout, start = Layout.of(x0)
     sides = None if bounds is None else read_bounds(bounds, layout)
     given_scale = None if scale is None else layout.spread("scale", scale, np.nan)
+    box = read_box(layout, sides, given_scale) if layout.markers else None
+    if box is not None:
+        layout, sides, given_scale = box.layout, box.axes[:2], box.scale
 
-    xp: Any = jnp if is_traced(start, sides, given_scale) else np
+    xp: Any = jnp if is_traced(start, sides, given_scale, box) else np
     valid = _require(abs(start) < np.inf, "x0 must be finite", x0=start)
     step = xp.maximum(abs(start), 1)
     if sides is not None:
@@ -120,6 +146,9 @@ def read_task(
         start = xp.clip(start, lower, upper)
         width = upper / _STEPS_ACROSS_BOUNDS - lower / _STEPS_ACROSS_BOUNDS
         step = xp.where(xp.isfinite(width) & (width > 0), width, step)
+    if box is not None:
+        step = xp.maximum(step, box.axes.least_step)
+        step = xp.where(box.axes.period < np.inf, box.axes.period / _STEPS_ACROSS_BOUNDS, step)
     guessed: Any = np.ones(layout.dim, bool)
     if given_scale is not None:
         guessed = xp.isnan(given_scale) if _has_gaps(scale) else None
@@ -129,7 +158,8 @@ def read_task(
     if budget is None:
         budget = min(_PLANNED_EVALUATIONS_PER_DIM * layout.dim, MAX_BUDGET)
     planned: Any = np.asarray(budget, np.int32)
-    return Task(start, step, planned, sides, guessed), layout, valid
+    kinds = {} if box is None else box.kinds
+    return Task(start, step, planned, sides, guessed, **kinds), layout, valid
 
 
 def _has_gaps(scale: PyTree) -> bool:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from randjax.core.fields import is_traced
 from randjax.core.fingerprint import revisions
 from randjax.core.layout import Layout
-from randjax.core.state import Batch, Info, Origin, State
+from randjax.core.state import Batch, Info, Origin, State, flat_points
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, select
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # Batches with no active row cost no budget, so only this limit ends an endless series of them.
 _MAX_IDLE_STEPS = 10_000
+# Where repeats are spared, so many batches of nothing else show that the method has no new point.
+_MAX_SPARED_STEPS = 1000
 
 
 @jit_when_eager
@@ -88,6 +90,11 @@ def propose(
 
     size = len(x)
     mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
+    free = None
+    if _screens(state):
+        recall = state._recall
+        free = jnp.zeros(size, bool) if recall is None else recall.repeats(task.snap(x), mask)
+        mask, free = mask & ~free, free & running
     whole = running
     if size > 1:
         counts = jnp.cumsum(mask, dtype=jnp.int32)
@@ -100,6 +107,8 @@ def propose(
         streams=None if batch.streams is None else _read_streams(batch.streams, size, algorithm),
         memo=batch.memo,
         _whole=whole,
+        _flat=x if state._layout.markers else None,
+        _free=free,
     )
 
 
@@ -107,7 +116,7 @@ def propose(
 def ask(algorithm: "Algorithm", key: PRNGKeyArray, state: State) -> Batch:
     """The next batch of a run that may have ended."""
     batch = propose(algorithm, key, state, ~done(algorithm, state))
-    if state._origin is None:
+    if state._origin is None or batch._flat is not None:
         return batch
     return dataclasses.replace(batch, _asked=state._layout.flatten_rows(batch.x))
 
@@ -117,16 +126,23 @@ def absorb(
 ) -> tuple[State, Float[Array, " b"]]:
     """The state after a batch, and the values as the method saw them."""
     task = state.task
-    x = state._layout.flatten_rows(batch.x)
+    x = flat_points(state, batch)
+    mask = batch.mask if batch._free is None else batch.mask | batch._free
     values = jnp.asarray(values, task.dtype)
-    values = jnp.where(batch.mask & jnp.isfinite(values), values, jnp.inf)
+    values = jnp.where(mask & jnp.isfinite(values), values, jnp.inf)
+    if state._recall is not None:
+        recall, recalled = state._recall.exchange(task.snap(x), values, batch.mask)
+        values = jnp.where(batch.mask | ~mask, values, recalled)
+        state = dataclasses.replace(state, _recall=recall)
 
-    flat = Batch(x, mask=batch.mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
+    flat = Batch(x, mask=mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
     method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)
     method = conform(state.method, method, algorithm, "update")
 
     count = jnp.sum(batch.mask, dtype=jnp.int32)
     counted = (count > 0) | batch._whole
+    if batch._free is not None:
+        counted |= jnp.any(batch._free)
     state = dataclasses.replace(
         _observe(state, x, values),
         method=select(batch._whole, method, state.method),
@@ -161,6 +177,9 @@ def inform(
     values = jnp.where(real & jnp.isfinite(values), values, jnp.inf)
     method = cast_floats(algorithm, task.dtype).inform(state.method, points, values, task)
     method = conform(state.method, method, algorithm, "inform")
+    if state._recall is not None:
+        recall, _ = state._recall.exchange(task.snap(points), values, real)
+        state = dataclasses.replace(state, _recall=recall)
     return dataclasses.replace(_observe(state, points, values), method=method)
 
 
@@ -169,7 +188,7 @@ def answer(algorithm: "Algorithm", state: State) -> tuple[Float[Array, " d"], Fl
     """The method's estimate, or the lowest point seen while it has no finite one."""
     task = state.task
     x, value = cast_floats(algorithm, task.dtype).estimate(state.method, task)
-    estimate = task.clip(jnp.asarray(x, task.dtype)), jnp.asarray(value, task.dtype)
+    estimate = task.snap(task.clip(jnp.asarray(x, task.dtype))), jnp.asarray(value, task.dtype)
     usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(x)) & jnp.isfinite(state.best_value)
     return select(usable, estimate, (state.best_x, state.best_value))
 
@@ -177,7 +196,9 @@ def answer(algorithm: "Algorithm", state: State) -> tuple[Float[Array, " d"], Fl
 def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     """Whether the method has stopped, or asks for no more evaluations."""
     stopped = cast_floats(algorithm, state.task.dtype).converged(state.method, state.task)
-    return stopped | (state._idle_steps >= _MAX_IDLE_STEPS)
+    return stopped | (
+        state._idle_steps >= (_MAX_SPARED_STEPS if _screens(state) else _MAX_IDLE_STEPS)
+    )
 
 
 def collapsed(algorithm: "Algorithm", state: State) -> Bool[Array, ""] | bool:
@@ -191,8 +212,14 @@ def done(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     return (state.evaluations >= state.limit) | converged(algorithm, state)
 
 
+def _screens(state: State) -> bool:
+    """Whether rows may be free: by the state's own doing, or by that of a driver on the host."""
+    return state._origin is not None and state.task.discrete is not None
+
+
 def _observe(state: State, x: Float[Array, "n d"], values: Float[Array, " n"]) -> State:
     """Keep the lowest point, and the value at the start."""
+    x = state.task.snap(x)
     lowest_x, lowest = lowest_row(x, values)
     start_value = state.start_value
     if start_value is not None:

@@ -121,6 +121,7 @@ def _optimize(
         kind, drive = BLACK_BOX, run_black_box
     else:
         plan = make_plan(given, sign=sign, deterministic=not Objective(fn, args).noisy)
+        plan.layout.check_traceable()
         kind, drive = JAX_FUNCTION, _run_traced
         if (progress or folder is not None or callback) and _under_transformation(args, plan):
             if folder is not None or callback is not None:

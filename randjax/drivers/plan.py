@@ -15,6 +15,7 @@ from randjax.core.fields import is_traced, whole_number
 from randjax.core.keys import neighbour, read_key
 from randjax.core.known import padded, read_known
 from randjax.core.layout import Layout
+from randjax.core.recall import Recall
 from randjax.core.state import State
 from randjax.core.task import Task, read_budget, read_task
 from randjax.core.trees import floats_as_leaves
@@ -51,6 +52,7 @@ class Plan(eqx.Module):
         marks: The counts at which to keep history.
         valid: Whether the traced arguments were valid; known ones were checked already.
         default_confirm: The user left `confirm` to us.
+        recalls: The state keeps values, because the objective is exact and points will recur.
     """
 
     algorithm: Algorithm
@@ -65,6 +67,7 @@ class Plan(eqx.Module):
     valid: Bool[Array, ""]
     sign: int = eqx.field(static=True)
     default_confirm: bool = eqx.field(static=True)
+    recalls: bool = eqx.field(default=False, static=True)
 
     @property
     def confirm(self) -> Int[Array, ""]:
@@ -84,6 +87,8 @@ class Plan(eqx.Module):
         streams = neighbour(self.key, lane=_START, step=1)  # They take this lane's later steps.
         algorithm, task = self.algorithm, self.task
         state = transitions.begin_run(algorithm, key, streams, task, self.layout, task.budget)
+        if self.recalls:
+            state = dataclasses.replace(state, _recall=Recall.empty(task))
         return state if self.known is None else transitions.inform(algorithm, state, *self.known)
 
     def reached(self, state: State) -> Bool[Array, ""] | bool:
@@ -161,6 +166,7 @@ def make_plan(given: Arguments, *, sign: int, deterministic: bool) -> Plan:
         valid=valid,
         sign=sign,
         default_confirm=given.confirm is None,
+        recalls=deterministic and layout.is_discrete,
     )
     known = read_known(given.known, layout, task)
     return plan if known is None else plan.knowing(known[0], sign * known[1])

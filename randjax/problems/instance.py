@@ -19,7 +19,7 @@ from randjax.core.layout import Layout
 from randjax.core.objective import as_scalar
 from randjax.problems.noise import Noise
 from randjax.problems.noisy import accepted, add_noise
-from randjax.problems.points import as_point
+from randjax.problems.points import as_point, flat_minimizer, has_markers
 
 _Function = Callable[..., Any] | BlackBox
 
@@ -69,7 +69,7 @@ class Instance(eqx.Module):
         self.bounds = bounds
         self.scale = scale
         self.minimum = minimum
-        self.minimizer = as_point(minimizer)
+        self.minimizer = minimizer if has_markers(x0) else as_point(minimizer)
         functions = {"fn": fn, "noise_free": noise_free, "regret": regret, "close": close}
         leaves, self._structure = jax.tree.flatten(functions, lambda f: isinstance(f, BlackBox))
         self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
@@ -108,11 +108,22 @@ class Instance(eqx.Module):
         return value - self._xp.asarray(self.minimum, value.dtype)
 
     def distance(self, x: PyTree) -> Any:
-        """The Euclidean distance from `x` to the minimizer, or NaN if that is unknown."""
+        """The Euclidean distance from `x` to the minimizer, or NaN if that is unknown.
+
+        A log variable counts by its logarithm, an angle the short way, and another choice as 1.
+        """
         if self.minimizer is None:
             return self._unknown(x)
         layout, flat = self._flatten(x)
-        return self._xp.linalg.norm(flat - layout.spread("minimizer", self.minimizer, np.nan))
+        xp, gaps = self._xp, flat - flat_minimizer(layout, self.minimizer)
+        if layout.markers:
+            pairs = ((layout.markers.get(slot.leaf), slot.of(gaps)) for slot in layout.slots)
+            gaps = layout.join([gap if m is None else m.separation(gap) for m, gap in pairs])
+        return xp.linalg.norm(gaps)
+
+    def coordinates(self, x: PyTree) -> Any:
+        """The flat vector that a method sees for `x`."""
+        return self._flatten(x)[1]
 
     def close(self) -> None:
         """Release what the instance holds, such as a log file. Score before closing."""
@@ -140,7 +151,10 @@ class Instance(eqx.Module):
 
     def _flatten(self, x: PyTree) -> tuple[Layout, Any]:
         with jax.enable_x64(True) if self.black_box else contextlib.nullcontext():
-            return Layout.of(x)
+            if not has_markers(self.x0):
+                return Layout.of(x)
+            layout, start = Layout.of(self.x0)
+            return layout, start if has_markers(x) else layout.flatten(x)
 
     def _unknown(self, x: PyTree) -> Any:
         return self._xp.full((), np.nan, self._flatten(x)[0].dtype)[()]

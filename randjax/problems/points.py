@@ -13,6 +13,7 @@ from randjax import sampling
 from randjax.core.bounds import read_bounds
 from randjax.core.fields import is_traced
 from randjax.core.layout import Layout
+from randjax.core.markers import is_marker
 
 
 def as_point(tree: PyTree) -> PyTree:
@@ -21,7 +22,26 @@ def as_point(tree: PyTree) -> PyTree:
         return tree
     with contextlib.nullcontext() if is_traced(tree) else jax.enable_x64(True):
         layout, flat = Layout.of(tree)
-        return layout.unflatten(flat)
+        if not layout.markers:
+            return layout.unflatten(flat)
+        leaves = layout.treedef.flatten_up_to(layout.unflatten(flat))
+        # The markers stay as they were given, since the precision of a run is not yet known.
+        given = (leaf for leaf in jax.tree.leaves(tree, is_leaf=is_marker) if is_marker(leaf))
+        for i, marker in zip(layout.markers, given, strict=True):
+            leaves[i] = marker
+        return layout.treedef.unflatten(leaves)
+
+
+def has_markers(tree: PyTree) -> bool:
+    """Whether some variable in `tree` is a marker."""
+    return any(map(is_marker, jax.tree.leaves(tree, is_leaf=is_marker)))
+
+
+def flat_minimizer(layout: Layout, minimizer: PyTree) -> Any:
+    """The coordinates of a minimizer. Without markers, one number may stand for many."""
+    if layout.markers:
+        return layout.flatten(minimizer)
+    return layout.spread("minimizer", minimizer, np.nan)
 
 
 def size(point: PyTree) -> int:

@@ -15,7 +15,14 @@ from randjax.core.black_box import BlackBox
 from randjax.core.fields import is_traced, whole_number
 from randjax.core.task import read_task
 from randjax.problems.instance import Instance, check_functions
-from randjax.problems.points import as_point, draw_start, read_box, size
+from randjax.problems.points import (
+    as_point,
+    draw_start,
+    flat_minimizer,
+    has_markers,
+    read_box,
+    size,
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,7 +90,10 @@ class Problem:
         self.bounds = bounds
         self.scale = scale
         self.minimum = minimum if callable(minimum) else _checked_minimum(minimum)
-        self.minimizer: Any = minimizer if _is_function(minimizer) else as_point(minimizer)
+        self.minimizer: Any = minimizer
+        # A start that is drawn may have markers too, so then the instance reads the minimizer.
+        if not (_is_function(minimizer) or _is_function(x0) or has_markers(x0)):
+            self.minimizer = as_point(minimizer)
         self.noise_free = noise_free
         self.dims = self._find_dims(dim)
 
@@ -183,7 +193,7 @@ class Problem:
                 _, layout, _ = read_task(self.x0, self.bounds, self.scale, None)
             implied["x0"] = layout.dim
             if has_minimizer:
-                layout.spread("minimizer", self.minimizer, np.nan)  # raises unless it fits x0
+                flat_minimizer(layout, self.minimizer)  # raises unless it fits x0
         dims: dict[str, tuple[int, ...]] = {name: (count,) for name, count in implied.items()}
         if dim is not None:
             listed: Any = dim if isinstance(dim, Iterable) else [dim]

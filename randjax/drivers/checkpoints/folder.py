@@ -7,10 +7,11 @@ import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from randjax.core.columns import Variable, variables
 from randjax.core.files import atomic_write, holds_files, locked
+from randjax.core.markers.stored import describe_markers
 from randjax.drivers.checkpoints.settings import Settings
 from randjax.drivers.plan import Plan
 
@@ -43,6 +44,7 @@ class Manifest(NamedTuple):
     revisions: dict[str, int]
     variables: list[Variable]
     legs: list[Leg]
+    markers: tuple[dict[str, Any], ...] = ()
 
 
 class Checkpoint:
@@ -56,6 +58,7 @@ class Checkpoint:
         first = [Leg(int(plan.budget), 0, afresh=True)]
         named = variables(plan.layout)
         new = Manifest(VERSION, uuid.uuid4().hex, settings.text, settings.revisions, named, first)
+        new = new._replace(markers=tuple(describe_markers(plan.layout)))
         if (path / _MANIFEST).exists():
             stored = read_manifest(path)
             settings.check(path, stored.settings, stored.revisions, stored.version)
@@ -115,7 +118,8 @@ def read_manifest(folder: Path) -> Manifest:
             named = [(name, tuple(shape)) for name, shape in content["variables"]]
             legs = [Leg(**leg) for leg in content["legs"]]
             settings = {**content["settings"], "budget": str(legs[-1].budget)}
-            return Manifest(version, content["id"], settings, content["revisions"], named, legs)
+            rest = content["revisions"], named, legs, tuple(content.get("markers", ()))
+            return Manifest(version, content["id"], settings, *rest)
     except (IndexError, KeyError, SyntaxError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or is not a randjax checkpoint.") from error
     if not known:

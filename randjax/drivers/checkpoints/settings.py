@@ -1,5 +1,6 @@
 """The settings that tie a checkpoint to one run, as text."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from randjax.core.fingerprint import as_text, flat_settings, revisions
+from randjax.core.markers.stored import describe_markers
 from randjax.drivers.plan import Plan
 
 BLACK_BOX, JAX_FUNCTION, STUDY = "BlackBox", "JAX function", "Study"
@@ -34,6 +36,7 @@ class Settings:
             "confirm": _DEFAULT if plan.default_confirm else plan.confirm,
             "key": plan.key,
             "precision": plan.task.dtype.name,
+            "markers": json.dumps(describe_markers(plan.layout), ensure_ascii=False),
             "x0": plan.x0,
             "lower bounds": lower,
             "upper bounds": upper,
@@ -52,7 +55,7 @@ class Settings:
         self, folder: Path, stored: dict[str, str], revised: dict[str, int], version: int
     ) -> None:
         """Raise unless this is the stored run, with the same budget or a larger one."""
-        given = dict(self.text)
+        given, stored = dict(self.text), {"markers": "[]", **stored}
         if version == 1:
             stored = {**stored, "known": as_text(None)}
             given["scale"] = as_text(self._scale_of_version_1())

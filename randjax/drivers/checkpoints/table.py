@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from randjax.core.columns import column_names
+from randjax.core.markers.stored import decoded_columns
 from randjax.drivers.checkpoints.folder import Folder, read_manifest
 from randjax.drivers.checkpoints.journal import Journal, read_records
 from randjax.drivers.checkpoints.settings import JAX_FUNCTION
@@ -32,7 +33,8 @@ def read_evaluations(checkpoint: Folder) -> "pd.DataFrame":
     if not path.exists():
         return pd.DataFrame(columns=["evaluation", *names, "value"], dtype=float)
     records = read_records(path, len(names))
-    frame = pd.DataFrame(records["x"].astype(float), columns=names)
+    columns = decoded_columns(manifest.markers, records["x"].astype(float))
+    frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
     frame.insert(0, "evaluation", records["evaluation"].astype(int))
     frame.insert(len(frame.columns), "value", records["value"].astype(float))
     frame = frame.drop_duplicates("evaluation", keep="last")

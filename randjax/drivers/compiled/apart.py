@@ -92,6 +92,8 @@ class Apart:
 
     def advance(self, state: State, mark: int) -> tuple[State, Any]:
         stepper, evaluate = self._stepper, self._evaluate
+        if self._plan.recalls:
+            evaluate = functools.partial(self._evaluate_unless_idle, stepper)
         if state is not self._shown:
             stepper.write(state)
         self._shown = None
@@ -116,6 +118,11 @@ class Apart:
                     tally = functools.reduce(Tally.add, values, tally)
         kind = Values.NOISY if self._noisy else Values.EXACT
         return _conclude(plan, state, estimate, tally, np.int32(count), checkpoints, kind, stopped)
+
+    def _evaluate_unless_idle(self, stepper: Stepper, words: Any) -> Any:
+        if stepper.mask.any():
+            return self._evaluate(words)
+        return np.zeros(stepper.size, self._plan.task.dtype).view(np.uint32)
 
     def _read(self) -> tuple[State, Any]:
         self._shown, entry = self._stepper.read()

@@ -1,5 +1,6 @@
 """The driver for JAX objectives: the whole run is one program, for `jit` and `vmap`."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -58,7 +59,12 @@ def search(
 
     def step(state: State) -> State:
         batch = transitions.propose(algorithm, plan.search_key(state.steps), state, True)
-        values = once(evaluate(objective, plan.noise_key(state.steps), state, batch))
+        measure = functools.partial(evaluate, objective, plan.noise_key(state.steps), state, batch)
+        if plan.recalls:
+            blank = jnp.zeros(len(batch.mask), state.task.dtype)
+            values = jax.lax.cond(batch.mask.any(), measure, lambda: blank)
+        else:
+            values = once(measure())
         return transitions.absorb(algorithm, state, batch, values if plan.sign > 0 else -values)[0]
 
     return seeds_last(lambda: jax.lax.while_loop(unfinished, step, state))

@@ -98,4 +98,4 @@ class Desk:
         if task.bounds is not None:
             # Reflected first, or many draws would share one corner.
             point = np.clip(2 * np.clip(point, *task.bounds) - point, *task.bounds)
-        return np.where(np.isfinite(point), point, centre).astype(task.dtype)
+        return task.snap(np.where(np.isfinite(point), point, centre).astype(task.dtype))

@@ -21,6 +21,7 @@ from randjax.drivers.checkpoints.journal import Event
 from randjax.drivers.checkpoints.replay import Diverged, check_point
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first_half
 from randjax.drivers.host.memory import Memory
+from randjax.drivers.host.screen import Screen
 from randjax.drivers.host.search import Search
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.kept import kept
@@ -62,6 +63,7 @@ class HostRun:
         self._declared, self._parallel = noisy, parallel
         self._exact: bool | None = False if noisy else None  # None until it is tested
         self._memory = Memory()
+        self._screen = Screen.of(plan, noisy=noisy)
         self._answer: Point | None = None  # fixed once its confirmation begins
         self._measurements: dict[int, float | None] = {}
         self._start_search(told)
@@ -73,6 +75,8 @@ class HostRun:
         self.evaluations += 1
         if self._exact is None:
             self._memory.note(point, value)
+        if self._screen is not None:
+            self._screen.note(point, value)
         row = self.waiting.pop(evaluation, None)
         if evaluation in self._measurements:
             self._measurements[evaluation] = value
@@ -134,6 +138,11 @@ class HostRun:
         counts = np.int32(measured), history, noise, np.bool_(stopped)
         with jax.enable_x64(True):
             result = jax.tree.map(_to_host, _conclude(plan, state, entry[1], tally, *counts))
+        if result.history is not None:
+            points = plan.layout.resolved(result.history.x)
+            result = dataclasses.replace(
+                result, history=dataclasses.replace(result.history, x=points)
+            )
         x, evaluations = plan.layout.labelled(result.x), np.int32(self.evaluations)
         return dataclasses.replace(result, x=x, evaluations=evaluations)
 
@@ -151,6 +160,8 @@ class HostRun:
         for x, value in known:
             self.search.queue(x, value)
             self._memory.know(x, plan.sign * float(value), reuse=not self._declared)
+            if self._screen is not None:
+                self._screen.note(x, plan.sign * float(value))
         if earlier:
             self.search.recount(numbers, points[-len(numbers) :], values[-len(numbers) :])
             if max(numbers) > self.plan.task.budget:
@@ -192,20 +203,23 @@ class HostRun:
     def _search_until(self, end: int) -> Iterator[_Turn]:
         stepper, self._searching = self.search.stepper, True
         while self.search.prepare(self.spent, end):
+            points = stepper.points if self._screen is None else self._screen.admit(stepper)
             mask, values = stepper.mask, np.full(stepper.size, np.nan)
             if self._memory.reusable:
-                mask = self._reuse(stepper.points, mask, values)
-            batch = stepper.points, mask, stepper.groups, stepper.streams
+                mask = self._reuse(points, mask, values)
+            batch = points, mask, stepper.groups, stepper.streams
             rows, request = active_rows(*batch, self.spent)
             if rows:
                 yield request, functools.partial(self._step, values, rows)
             else:
-                stepper.tell(values)
+                self._step(values, [], [])
         self._searching = False
 
     def _step(self, values: Float[np.ndarray, " b"], rows: list[int], told: list[float]) -> None:
         for row, value in zip(rows, told, strict=True):
             values[row] = value
+        if self._screen is not None:
+            self._screen.complete(values)
         self.search.stepper.tell(values)
 
     def _reuse(self, points: np.ndarray, mask: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxtyping import Array, UInt32
 
 from randjax.core import transitions
 from randjax.core.evaluation import rows_of
-from randjax.core.state import Batch
+from randjax.core.state import Batch, flat_points
 from randjax.drivers.host.packing import count_words, pack, unpack
 from randjax.drivers.programs.effort import compile_quickly
 from randjax.drivers.programs.forms import Form, take_apart
@@ -38,6 +38,7 @@ class Parts(NamedTuple, Generic[T]):
     Attributes:
         news: Whether the search has ended, and its count of evaluations.
         points, mask, groups, streams: The next batch.
+        free: Its rows that get a value without an evaluation, if any may.
         rows: The same as a JAX objective needs it, if there is one.
         memo: The rest of the batch.
         awaits_values: Whether the next step tells the method that batch's values. If not, it
@@ -50,6 +51,7 @@ class Parts(NamedTuple, Generic[T]):
     mask: T
     groups: T
     streams: T
+    free: T
     rows: T
     memo: T
     awaits_values: T
@@ -83,10 +85,11 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
         batch = transitions.propose(plan.algorithm, plan.search_key(state.steps), state, True)
         shown = (
             (plan.finished(state), state.evaluations),
-            plan.layout.flatten_rows(batch.x),
+            flat_points(state, batch),
             batch.mask,
             None if batch.groups is None else batch.groups.astype(jnp.int32),
             batch.streams,
+            batch._free,
             rows_of(plan.noise_key(state.steps), state, batch) if recipe.with_rows else None,
             (batch.memo, batch._whole),
             True,
@@ -104,12 +107,14 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
 
     def absorb(words: Words, values: Words) -> Words:
         plan, state = restore(words[at.plan], words[at.state])
-        points, mask, groups, streams, (memo, whole) = (
+        points, mask, groups, streams, free, (memo, whole) = (
             unpack(words[getattr(at, name)], getattr(specs, name))
-            for name in ("points", "mask", "groups", "streams", "memo")
+            for name in ("points", "mask", "groups", "streams", "free", "memo")
         )
         batch = Batch(plan.layout.unflatten(points), mask=mask, groups=groups, streams=streams)
         batch = dataclasses.replace(batch, memo=memo, _whole=whole if size > 1 else True)
+        if free is not None or plan.layout.markers:
+            batch = dataclasses.replace(batch, _flat=points, _free=free)
         state, _ = transitions.absorb(plan.algorithm, state, batch, values.view(dtype))
         return jnp.concatenate([words[at.entry], pack(take_apart(state)[1], specs.state)])
 

@@ -88,6 +88,12 @@ class Stepper:
         values = values if self._sign > 0 else -values
         self.show(self.program.run(self.words, values.view(np.uint32)))
 
+    def amend(self, **parts: np.ndarray) -> None:
+        """Change parts of the batch, such as its `mask`, before its values are told."""
+        self.words = self._view = self._view.copy()
+        for name, part in parts.items():
+            self._view[getattr(self.at, name)] = pack(part, xp=np)
+
     def write(self, state: State) -> None:
         """Go on from another state. The next batch is proposed anew."""
         words = self._view.copy()

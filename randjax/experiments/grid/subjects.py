@@ -19,11 +19,13 @@ from randjax import registry, sampling
 from randjax.core.black_box import BlackBox
 from randjax.core.fingerprint import describe_code, describe_value, digest
 from randjax.core.layout import Layout
+from randjax.core.markers.stored import describe_markers
 from randjax.core.names import unknown_name
 from randjax.core.objective import Objective
 from randjax.experiments.grid.function_files import execute, read_source
 from randjax.experiments.grid.labels import labelled
 from randjax.problems import Problem, Suite
+from randjax.problems.points import has_markers
 
 _OneProblem: TypeAlias = str | Problem | Suite | BlackBox | Callable[..., Any]
 Problems: TypeAlias = _OneProblem | Iterable[_OneProblem] | Mapping[str, _OneProblem]
@@ -136,6 +138,8 @@ def describe_problem(subject: Subject, dim: int) -> dict[str, Any]:
     fixed = {"x0": problem.x0, "bounds": problem.bounds, "scale": problem.scale}
     fixed |= {"minimum": problem.minimum, "minimizer": problem.minimizer}
     description = {name: describe_value(jax.tree.leaves(value)) for name, value in fixed.items()}
+    if has_markers(problem.x0):
+        description["markers"] = digest(repr(describe_markers(Layout.of(problem.x0)[0])))
     if problem.black_box:
         # A black box may be costly, or count its calls, so its code stands in for its values.
         code = problem.fn.fn if isinstance(problem.fn, BlackBox) else problem

@@ -14,6 +14,7 @@ from randjax.experiments.analysis.scores import Scores
 from randjax.experiments.running.trial import seed_keys
 from randjax.experiments.storage.manifest import Manifest
 from randjax.problems import Problem
+from randjax.problems.points import flat_minimizer
 
 _POINTS_PER_SIDE = 160
 _POINTS_AT_ONCE = 256
@@ -43,9 +44,7 @@ def draw(
         layout, start = Layout.of(instance.x0)
         landmarks = {"start": np.asarray(start)}
         if instance.minimizer is not None:
-            landmarks["optimum"] = np.asarray(
-                layout.spread("minimizer", instance.minimizer, np.nan)
-            )
+            landmarks["optimum"] = np.asarray(flat_minimizer(layout, instance.minimizer))
         xs, ys = _view(np.vstack([visited, *landmarks.values()]))
         points = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2).astype(start.dtype)
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, Int, Key, PRNGKeyArray, PyTree
 
 from randjax import sampling
 from randjax.core.algorithm import Algorithm
-from randjax.core.layout import Layout
 from randjax.core.result import Result
 from randjax.drivers.minimize import minimize
 from randjax.drivers.plan import log_spaced
@@ -86,5 +85,5 @@ def _score(instance: Instance, x: PyTree, key: PRNGKeyArray, repeats: int) -> di
     else:
         value = regret + xp.asarray(instance.minimum, regret.dtype)
     scores = {"regret": regret, "value": value, "distance": instance.distance(x)}
-    flat = Layout.of(x)[1]
+    flat = instance.coordinates(x)
     return scores | {"path": flat} if flat.size == 2 else scores
