@@ -8,7 +8,7 @@ import threading
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from randjax.core.algorithm import Algorithm
 from randjax.core.calls.values import as_float
 from randjax.core.fields import whole_number
+from randjax.core.objective import describe
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder
 from randjax.drivers.checkpoints.journal import Event, Journal
@@ -62,6 +63,8 @@ class Study:
         >>> result = study.result()
     """
 
+    _desk: Desk | None  # None while it must be rebuilt
+
     def __init__(
         self,
         x0: PyTree,
@@ -88,12 +91,23 @@ class Study:
         self._lock = threading.RLock()
         self._folder = None if checkpoint is None else Path(checkpoint).absolute()
         self._journals: list[Journal] = []
-        if self._folder is None:
-            self._desk, self._id = self._begin(self._plan, []), uuid.uuid4().hex
-        else:
+        self._events: list[Event] = []  # in place of the journals, if there is no folder
+        self._id, self._desk = uuid.uuid4().hex, None
+        if self._folder is not None:
             self._settings = Settings(plan, STUDY, (), scale)
-            with self._up_to_date():
-                pass
+        with self._up_to_date():
+            pass
+
+    def __repr__(self) -> str:
+        with self._up_to_date() as desk:
+            counts = f"{desk.run.evaluations} told, {len(desk.pending)} pending"
+            return f"<Study: {counts}, {max(desk.left, 0)} of {self._plan.budget} left to ask for>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A Study cannot be pickled or copied, though its trials can. Give it checkpoint=, and "
+            "open that folder again with the same arguments."
+        )
 
     @property
     def done(self) -> bool:
@@ -115,21 +129,23 @@ class Study:
                     f"All {self._plan.budget} trials have been asked for. Check study.done "
                     "first, or open the checkpoint with a larger budget."
                 )
-            with self._changing() as journals:
+            with self._changing(desk):
                 number, point = desk.ask()
-                if journals:
-                    # The count of values told places the trial among them, for a replay.
-                    journals[1].append(Event(number, point, journals[0].count))
+                self._store(Event(number, point, None))
             return self._trial(number, point)
 
     def tell(self, trial: Trial | int, value: float) -> None:
         """Report the value of a trial, or of the trial with that number. NaN means it failed."""
-        value = as_float(value)
+        try:
+            value = as_float(value)
+        except TypeError:
+            raise TypeError(
+                f"tell needs one real number, or NaN for a failed trial; got {describe(value)}."
+            ) from None
         with self._up_to_date() as desk:
             number = self._pending_number(trial, desk)
-            with self._changing() as journals:
-                if journals:
-                    journals[0].append(Event(number, desk.pending[number], value))
+            with self._changing(desk):
+                self._store(Event(number, desk.pending[number], value))
                 desk.tell(number, value)
 
     def result(self) -> Result:
@@ -164,33 +180,50 @@ class Study:
         """Hold the study for one operation, and catch up with others who share its folder."""
         with self._lock:
             if self._folder is None:
+                self._desk = self._desk or self._replayed()
                 yield self._desk
                 return
             # Another study holds the folder only briefly, but `minimize` holds it to its end.
             brief = bool(self._journals) or holder(self._folder) in (None, STUDY)
             with claim(self._folder, wait=brief) as folder:
-                if not self._journals or not all(j.is_current() for j in self._journals):
-                    self._load(folder)
+                if self._desk is None or not all(j.is_current() for j in self._journals):
+                    self._desk = None
+                    self._desk = self._load(folder)
                 yield self._desk
 
     @contextlib.contextmanager
-    def _changing(self) -> Iterator[list[Journal]]:
-        """If the change is interrupted, the next operation starts again from the files."""
-        journals, self._journals = self._journals, []
-        yield journals
-        for journal in journals:
-            journal.sync()
-        self._journals = journals
+    def _changing(self, desk: Desk) -> Iterator[None]:
+        """If the change is interrupted, the next operation starts again from what was stored."""
+        self._desk = None
+        yield
+        self._desk = desk
 
-    def _load(self, folder: Path) -> None:
+    def _store(self, event: Event) -> None:
+        if self._folder is None:
+            self._events.append(event)
+            return
+        journal, trials = self._journals
+        if event.value is None:
+            # The count of values told places the trial among them, for a replay.
+            journal, event = trials, event._replace(value=journal.count)
+        journal.append(event)
+        journal.sync()
+
+    def _replayed(self) -> Desk:
+        desk = self._begin(self._plan, [])
+        for event in self._events:
+            desk.replay(event)
+        return desk
+
+    def _load(self, folder: Path) -> Desk:
         checkpoint, dim = Checkpoint(folder, self._plan, self._settings), self._plan.task.dim
         journals = [Journal(folder / name, dim) for name in (Journal.EVALUATIONS, Journal.TRIALS)]
         told, asked = (journal.events() for journal in journals)
         placed = [((event.value, 0), event._replace(value=None)) for event in asked]
         placed += [((position, 1), event) for position, event in enumerate(told)]
         events = [event for _, event in sorted(placed, key=operator.itemgetter(0))]
-        self._desk = resume(checkpoint, self._plan, events, self._begin)
         self._id, self._journals = checkpoint.id, journals
+        return resume(checkpoint, self._plan, events, self._begin)
 
     def _begin(self, plan: Plan, earlier: list[Event]) -> Desk:
         run = HostRun(plan, earlier, noisy=False, parallel=self._workers > 1)

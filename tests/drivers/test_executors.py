@@ -12,6 +12,7 @@ import uuid
 
 import distributed
 import jax
+import loky
 import numpy as np
 import psutil
 import pytest
@@ -61,13 +62,18 @@ def client():
         yield client
 
 
-@pytest.fixture(params=["inline", "threads", "workers", "dask executor", "dask client"])
+@pytest.fixture(
+    params=["inline", "threads", "processes", "workers", "dask executor", "dask client"]
+)
 def where(request):
     if request.param.startswith("dask"):
         client = request.getfixturevalue("client")
         yield {"executor": client if request.param == "dask client" else client.get_executor()}
     elif request.param == "threads":
         with concurrent.futures.ThreadPoolExecutor(3) as pool:
+            yield {"executor": pool}
+    elif request.param == "processes":
+        with loky.ProcessPoolExecutor(2) as pool:
             yield {"executor": pool}
     else:
         yield {"workers": 2} if request.param == "workers" else {}
@@ -102,6 +108,37 @@ def test_a_typo_is_shown_stops_the_run_early_and_is_not_stored(tmp_path):
     assert (result.status, result.evaluations) == (Status.NO_FINITE_VALUE, 24)
     minimize(BlackBox(lambda x: x.sum(), on_error="nan"), budget=200, checkpoint=tmp_path)
     assert randjax.read_evaluations(tmp_path)["value"].notna().sum() == 200
+
+
+def test_a_typo_stops_a_continued_or_informed_run_too(tmp_path):
+    minimize(BlackBox(np.sum), checkpoint=tmp_path)
+    typo = BlackBox(lambda x: x.smu(), on_error="nan")
+    with pytest.warns(RuntimeWarning, match="run has stopped"):
+        assert minimize(typo, budget=200, checkpoint=tmp_path).evaluations == 40 + 24
+    frame = randjax.read_evaluations(tmp_path)
+    with pytest.warns(RuntimeWarning, match="run has stopped"):
+        assert minimize(typo, budget=200, known=frame).evaluations == 24
+    assert len(frame) == 40
+
+
+def test_an_exception_that_cannot_be_pickled_is_still_named():
+    class SolverError(Exception):
+        def __init__(self, code, text):
+            super().__init__(f"{text} ({code})")
+
+    def fn(x):
+        raise SolverError(7, "mesh")
+
+    with pytest.raises(RuntimeError, match=r"raised SolverError: mesh \(7\)"):
+        minimize(BlackBox(fn, workers=1))
+
+
+def test_a_rename_is_made_to_last(tmp_path, monkeypatch):
+    synced, path = [], tmp_path / "file"
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
+    with files.atomic_write(path) as file:
+        file.write(b"whole")
+    assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
 
 
 def test_early_failures_are_stored_once_a_call_has_worked(tmp_path):
@@ -144,11 +181,13 @@ def test_calls_that_hang_or_die_fail_alone_and_no_process_outlives_the_run(tmp_p
         if evaluation in (3, 12):
             (tmp_path / f"{subprocess.Popen(['sleep', '600']).pid}-child").touch()
             time.sleep(600) if evaluation == 3 else os._exit(1)
+        if evaluation == 20:
+            sys.exit("A script that was never meant to be called.")
         return x @ x
 
     result = minimize(BlackBox(fn, workers=2, timeout=3), checkpoint=tmp_path / "run")
     frame = randjax.read_evaluations(tmp_path / "run")
-    assert frame["evaluation"][frame["value"].isna()].tolist() == [3, 12]
+    assert frame["evaluation"][frame["value"].isna()].tolist() == [3, 12, 20]
     assert result.evaluations == len(calls(tmp_path)) - 2 == 40
     assert_all_end(calls(tmp_path))
 
@@ -179,7 +218,7 @@ randjax.minimize(randjax.BlackBox(fn, workers=2), (0.0, 0.0), key=jax.random.key
     assert subprocess.run([sys.executable, script], stderr=subprocess.DEVNULL).returncode == -9
     assert_all_end(calls(tmp_path))
     stored, again = set(randjax.read_evaluations(tmp_path / "run")["evaluation"]), []
-    assert len(stored) >= len(calls(tmp_path)) - 3
+    assert len(stored) >= len(calls(tmp_path)) - 2
     box = BlackBox(lambda x, evaluation: again.append(evaluation) or x @ x)
     minimize(box, checkpoint=tmp_path / "run")
     assert sorted([*stored, *again]) == list(range(1, 41))

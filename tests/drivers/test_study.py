@@ -13,6 +13,7 @@ import pytest
 
 import randjax
 from randjax import BlackBox, Status, Study
+from randjax.drivers.host.search import Search
 
 KEY = jax.random.key(0)
 BATCHES = randjax.RandomSearch(batch_size=8)
@@ -119,6 +120,26 @@ def test_wrong_tells_are_refused_and_lose_nothing():
     assert study.pending == [second] and (result.value, result.status) == (3, Status.STOPPED)
 
 
+@pytest.mark.parametrize("stored", [False, True])
+def test_ctrl_c_inside_a_tell_leaves_the_study_whole(tmp_path, monkeypatch, stored):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    study = open_study(checkpoint=tmp_path if stored else None)
+    trials = [study.ask() for _ in range(8)]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Search, "prepare", interrupt)
+        for trial in trials:
+            study.tell(trial, bowl(trial.x))
+    assert repr(study) == "<Study: 8 told, 0 pending, 52 of 60 left to ask for>"
+    assert summary(finish(study)) == summary(finish(open_study()))
+
+
+def test_pickling_a_study_points_to_the_checkpoint():
+    with pytest.raises(TypeError, match="checkpoint="):
+        pickle.dumps(open_study())
+
+
 def test_a_larger_budget_extends_it(tmp_path):
     study = open_study(checkpoint=tmp_path)
     lost = study.ask()
@@ -167,7 +188,7 @@ while True:
         print(trial.number, flush=True)
 """
     told = []
-    for delay in (0.013, 0.071):
+    for delay in np.random.default_rng(0).uniform(0, 0.2, 2):
         with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
             told.append(int(process.stdout.readline()))
             time.sleep(delay)

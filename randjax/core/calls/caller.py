@@ -37,6 +37,7 @@ class Caller:
         self._box = box
         self._args = args
         self._unflatten = layout.host_unflattener()
+        self._origin = np.zeros(layout.dim, layout.dtype)
         self._seed = tuple(seed)
         self._takes_rng, self._takes_fresh_rng, self._takes_evaluation = (
             takes_keyword(box.fn, name, 1 + len(args))
@@ -58,7 +59,8 @@ class Caller:
         elif box.workers is not None:
             from randjax.core.calls.workers import WorkerPool
 
-            self._pool = WorkerPool(box.fn, self._args, box.workers, box.timeout)
+            sample = self._unflatten(self._origin), np.random.default_rng(0)
+            self._pool = WorkerPool(box.fn, self._args, sample, box.workers, box.timeout)
         try:
             yield
         finally:
@@ -151,7 +153,7 @@ class Caller:
             self.has_worked |= failure is None
             record(row, as_float(value) if failure is None else self._failed(failure, point))
 
-        gather(len(request.points), submit, receive)
+        gather(len(request.points), submit, receive, self._pool.width)
 
     def _raised(self, error: Exception, points: Float[np.ndarray, "*n d"]) -> float:
         if self._catches:

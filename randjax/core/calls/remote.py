@@ -1,4 +1,4 @@
-"""What runs in a worker. It imports only the standard library, so that workers start quickly."""
+"""What runs in a worker. It loads only the standard library, so that workers start quickly."""
 
 import functools
 import os
@@ -48,17 +48,32 @@ def get_ready() -> int:
 
 def call(catch: bool, x: Any, keywords: dict[str, Any]) -> tuple[Any, str | None]:
     """`attempt` the objective that `serve` was given."""
-    fn, args = _objective()
+    fn, args, _ = _objective()
     try:
         return attempt("", catch, fn, x, *args, **keywords)
+    except Exception as error:
+        if _travels(error):
+            raise
+        raise RuntimeError(f"The objective raised {type(error).__name__}: {error}") from error
     finally:
         for stream in filter(None, (sys.stdout, sys.stderr)):
             stream.flush()  # A worker ends by being killed.
 
 
 @functools.cache
-def _objective() -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def _objective() -> tuple[Callable[..., Any], tuple[Any, ...], Any]:
     return pickle.loads(_job)
+
+
+def _travels(error: Exception) -> bool:
+    """Whether it survives pickling. One whose class has arguments of its own often does not."""
+    import cloudpickle
+
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        return False
+    return True
 
 
 def _follow(parent: int) -> None:

@@ -18,23 +18,33 @@ from randjax.core.calls import remote
 
 
 class WorkerPool:
-    """Each worker is a pool of its own, since a pool that loses one process fails all its calls."""
+    """Each worker is a pool of its own, since a pool that loses one process fails all its calls.
+
+    Args:
+        sample: What a call is given. A worker loads it first, so imports are on no call's clock.
+    """
 
     def __init__(
-        self, fn: Callable[..., Any], args: tuple[Any, ...], count: int, timeout: float | None
+        self,
+        fn: Callable[..., Any],
+        args: tuple[Any, ...],
+        sample: Any,
+        width: int,
+        timeout: float | None,
     ) -> None:
         try:
-            job = cloudpickle.dumps((fn, args))
+            job = cloudpickle.dumps((fn, args, sample))
         except Exception as error:
             raise TypeError(
-                f"The objective or its args cannot be sent to a worker process ({error}). Open "
+                f"The objective, its args or x0 cannot be sent to a worker process ({error}). Open "
                 "files, locks and connections inside the objective, or use a thread executor."
             ) from error
-        self._workers = [_Worker(job, timeout) for _ in range(count)]
+        self.width = width
+        self._workers = [_Worker(job, timeout) for _ in range(width)]
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         for worker in self._workers:
             self._idle.put(worker)
-        self._threads = concurrent.futures.ThreadPoolExecutor(count)
+        self._threads = concurrent.futures.ThreadPoolExecutor(width)
 
     def submit(
         self, catch: bool, x: Any, keywords: dict[str, Any]
@@ -76,7 +86,7 @@ class _Worker:
             return None, f"The call took more than its timeout of {self._timeout:g} seconds."
         try:
             return future.result()
-        except TerminatedWorkerError:
+        except (TerminatedWorkerError, SystemExit):
             self._replace()
             return None, "The call ended its worker process."
 

@@ -36,7 +36,7 @@ def run_black_box(
     with contextlib.ExitStack() as stack:
         stack.enter_context(caller.running())  # Workers start up while the method compiles.
         if checkpoint is None:
-            journal, run = None, begin(plan)
+            journal, events, run = None, [], begin(plan)
         else:
             journal = Journal(checkpoint.path / Journal.EVALUATIONS, plan.task.dim)
             stack.callback(journal.sync)
@@ -45,23 +45,33 @@ def run_black_box(
             run = resume(checkpoint, plan, events, begin)
         caller.stream_seed = host_stream_seed(run.search.stepper.read()[0])
         try:
-            return run.result(stopped=_Loop(run, caller, journal, watcher).drive())
+            loop = _Loop(run, caller, journal, watcher, _patience(plan, events))
+            return run.result(stopped=loop.drive())
         except KeyboardInterrupt as interrupt:
             stack.close()
             attach_result(interrupt, run.result(stopped=True))
             raise
 
 
+def _patience(plan: Plan, stored: list[Event]) -> float:
+    """How many calls may fail before any has worked. Stored failures show that they are normal."""
+    if any(event.value is not None and math.isnan(event.value) for event in stored):
+        return math.inf
+    return min(max(int(plan.budget) // 10, _FEWEST_FAILURES), _MOST_FAILURES)
+
+
 class _Loop:
     def __init__(
-        self, run: HostRun, caller: Caller, journal: Journal | None, watcher: Watcher
+        self,
+        run: HostRun,
+        caller: Caller,
+        journal: Journal | None,
+        watcher: Watcher,
+        patience: float,
     ) -> None:
         self._run, self._caller, self._journal, self._watcher = run, caller, journal, watcher
         self._unstored: list[Event] = []
-        self._patience = math.inf
-        if not math.isfinite(run.search.stepper.read()[0].best_value):
-            tenth = int(run.plan.budget) // 10
-            self._patience = min(max(tenth, _FEWEST_FAILURES), _MOST_FAILURES)
+        self._patience = patience
 
     def drive(self) -> bool:
         """Answer the run's requests. Returns whether it was stopped before its end."""
