@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from randjax import sampling
 from randjax.core.fields import is_traced
 from randjax.core.keys import as_threefry
-from randjax.gradients import directions, population
+from randjax.gradients import directions
 from randjax.gradients.interface import Leaves
 from randjax.gradients.low_rank import LowRank
 from randjax.gradients.low_rank.interpreter import Interpreter
 from randjax.gradients.low_rank.perturbed import Perturbed
 from randjax.gradients.plan import SIDES, Plan
+from randjax.gradients.population import Population
 from randjax.gradients.shaping import shape
 
 Evaluate: TypeAlias = Callable[[Leaves, PRNGKeyArray], tuple[Float[Array, ""], Any]]
@@ -86,24 +87,19 @@ class _Probes:
 
     def evaluate_all(self) -> tuple[Float[Array, "sides directions"], set[int]]:
         """Their values, and the numbers of the leaves that were perturbed densely."""
-        plan = self.plan
+        plan, sides = self.plan, SIDES[self.plan.difference]
+        count = sides * plan.count(self.leaves)
         staged = is_traced(self.direction_key, self.leaves) or plan.mesh is not None
-
-        def run(probe: population.Probe, batch_size: int | None) -> Array:
-            sides = SIDES[plan.difference]
-            count = sides * plan.count(self.leaves)
-            return population.evaluate(
-                probe, count, batch_size=batch_size, mesh=plan.mesh, staged=staged
-            ).reshape(sides, -1)
-
         if isinstance(plan.estimator, LowRank):
             interpreter = Interpreter()
+            population = Population(count, plan.batch_size, plan.mesh, staged, shares_weights=True)
             # Python can run a loss that JAX cannot trace, and will meet any other error again.
             with contextlib.nullcontext() if staged else contextlib.suppress(Exception):
-                values = run(functools.partial(self._shared, interpreter), plan.batch_size)
-                return values, interpreter.copied
-        values = run(self._dense, plan.batch_size if staged else plan.batch_size or 1)
-        return values, set(range(len(self.leaves)))
+                values = population.evaluate(functools.partial(self._shared, interpreter))
+                return values.reshape(sides, -1), interpreter.copied
+        batch_size = plan.batch_size if staged else plan.batch_size or 1
+        values = Population(count, batch_size, plan.mesh, staged).evaluate(self._dense)
+        return values.reshape(sides, -1), set(range(len(self.leaves)))
 
     def _dense(self, number: Int[Array, ""]) -> Float[Array, ""]:
         point, key = self._arguments(number)

@@ -48,3 +48,8 @@ def test_values_are_evosaxs():
 def test_one_dimension_is_refused():
     with pytest.raises(ValueError, match="starts at 2"):
         registry.lookup("problem", "evosax/sphere").instance(KEY, 1)
+
+
+def test_the_suite_holds_every_function():
+    registered = [name for name in randjax.available("problem") if name.startswith("evosax/")]
+    assert sorted(randjax.registry.lookup("suite", "evosax/bbob").problems) == registered

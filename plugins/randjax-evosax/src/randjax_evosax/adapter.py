@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -51,6 +52,12 @@ class Strategy(randjax.Algorithm):
             raise ValueError(
                 f"{type(self).__name__}: elite_ratio must be in (0, 1], got {ratio!r}."
             )
+        for name in self.recipe.unread:
+            if getattr(self, name, None) is not None:
+                warnings.warn(
+                    f"{type(self).__name__}: evosax never reads {name}, so it changes nothing.",
+                    stacklevel=2,
+                )
 
     def check(self, dim: int) -> None:
         name = type(self).__name__

@@ -10,7 +10,7 @@ from evosax.problems.bbob.bbob_fns import bbob_fns, fn_names_dict
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 import randjax
-from randjax.problems import Instance, Run
+from randjax.problems import Instance, Run, Suite
 
 __all__ = list(bbob_fns)
 
@@ -71,6 +71,9 @@ def _minimizer(fn: _Function) -> Float[Array, " d"]:
 
 
 _PROBLEMS = {name: _BBOB(name) for name in bbob_fns}
+bbob = Suite(
+    [f"evosax/{name}" for name in bbob_fns], summary="evosax's 24 BBOB functions, compiled."
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,7 @@ class Recipe:
         least_dim: The fewest dimensions in which its formulas hold.
         eager_setup: Its constructor or its default parameters cannot be traced.
         value_at_mean: The field of its state with the value of its mean, if it measures that.
+        unread: Parameters that evosax declares and never reads.
     """
 
     summary: str
@@ -31,6 +32,7 @@ class Recipe:
     least_dim: int = 1
     eager_setup: bool = False
     value_at_mean: str | None = None
+    unread: tuple[str, ...] = ()
 
 
 # These two split an unrolled computation into pieces. An objective is one whole piece.
@@ -38,7 +40,12 @@ _WHOLE_UNROLL = {"T": 1, "K": 1}
 
 RECIPES = {
     "ARS": Recipe("Augmented random search.", "gradient"),
-    "ASEBO": Recipe("Gradient estimates in an adaptive active subspace.", "gradient", dense=True),
+    "ASEBO": Recipe(
+        "Gradient estimates in an adaptive active subspace.",
+        "gradient",
+        dense=True,
+        unread=("grad_decay",),
+    ),
     "CMA_ES": Recipe("Covariance matrix adaptation.", dense=True),
     "CMAAnchoredLES": Recipe(
         "Separable CMA-ES with learned corrections.",
@@ -46,7 +53,7 @@ RECIPES = {
         finite_values=True,
         eager_setup=True,
     ),
-    "CR_FM_NES": Recipe("Cost-reduced fast-moving natural evolution strategy."),
+    "CR_FM_NES": Recipe("Cost-reduced fast-moving natural evolution strategy.", unread=("h_inv",)),
     "DifferentialEvolution": Recipe(
         "Differential evolution.",
         "population",
@@ -67,7 +74,7 @@ RECIPES = {
         least_population=12,
         value_at_mean="best_fitness_shaped",
     ),
-    "GuidedES": Recipe("Gradient estimates that favour a subspace.", "gradient"),
+    "GuidedES": Recipe("Gradient estimates that favour the span of the latest steps.", "gradient"),
     "HillClimbing": Recipe(
         "Gaussian steps from the best point.", value_at_mean="best_fitness_shaped"
     ),
@@ -83,6 +90,7 @@ RECIPES = {
         "population",
         least_population=16,
         finite_values=True,
+        unread=("crossover_rate",),
     ),
     "LM_MA_ES": Recipe(
         "Limited-memory matrix adaptation, for many dimensions.", least_dim=12, eager_setup=True
@@ -104,7 +112,10 @@ RECIPES = {
         least_population=40,
     ),
     "SAMR_GA": Recipe(
-        "A genetic algorithm with self-adapting mutation rates.", "population", least_population=16
+        "A genetic algorithm with self-adapting mutation rates.",
+        "population",
+        least_population=16,
+        unread=("std_best_limit",),
     ),
     "Sep_CMA_ES": Recipe("CMA-ES with a diagonal covariance matrix."),
     "SimpleES": Recipe("A Gaussian refitted to the best points."),

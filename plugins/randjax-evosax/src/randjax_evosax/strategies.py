@@ -12,6 +12,7 @@ from typing import Any
 import evosax.algorithms
 
 import randjax
+from randjax_evosax import completed
 from randjax_evosax.adapter import OPTIMIZERS, SHAPINGS, Strategy
 from randjax_evosax.recipes import RECIPES, Recipe
 
@@ -29,7 +30,8 @@ def __getattr__(name: str) -> type[Strategy]:
 
 @functools.cache
 def _strategy_class(name: str) -> type[Strategy]:
-    wrapped, recipe = getattr(evosax.algorithms, name), RECIPES[name]
+    wrapped = getattr(completed, name, None) or getattr(evosax.algorithms, name)
+    recipe = RECIPES[name]
     options = _options(wrapped, recipe)
     namespace = {
         "__module__": __name__,
