@@ -1,10 +1,12 @@
 """`value_and_grad` and `grad` for functions that have no useful derivative."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -134,11 +136,16 @@ def bind(
     *,
     has_aux: bool,
 ) -> probes.Evaluate:
-    """Turn `fn` into a function of the selected leaves and a key that returns `(value, aux)`."""
+    """Turn `fn` into a function of the selected leaves and a key that returns `(value, aux)`.
+
+    The result is a pytree of its inputs, so that they can be handed to several devices.
+    """
     takes_key = takes_keyword(fn, "key", 1 + len(args))
 
-    def evaluate(leaves: Leaves, key: PRNGKeyArray) -> tuple[Float[Array, ""], Any]:
-        output = fn(selection.replace(leaves), *args, **kwargs, **{"key": key} if takes_key else {})
+    def evaluate(inputs: Any, leaves: Leaves, key: PRNGKeyArray) -> tuple[Float[Array, ""], Any]:
+        tree, args, kwargs = inputs
+        params = dataclasses.replace(selection, tree=tree).replace(leaves)
+        output = fn(params, *args, **kwargs, **{"key": key} if takes_key else {})
         is_pair = isinstance(output, tuple | list) and len(output) == 2
         if has_aux and not is_pair:
             raise TypeError(f"With has_aux=True, fn must return (value, aux), got {output!r}.")
@@ -154,4 +161,4 @@ def bind(
         value = jnp.asarray(as_scalar(value))
         return value.astype(working_dtype(value, *leaves)), aux
 
-    return evaluate
+    return eqx.Partial(evaluate, (selection.tree, args, kwargs))

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,21 +51,24 @@ class Population:
     shares_weights: bool = False
 
     def evaluate(self, probe: Probe) -> Float[Array, " count"]:
-        """The value of each probe."""
+        """The value of each probe. `probe` is a pytree that holds the arrays it reads."""
         if (mesh := self.mesh) is None:
             return self._map(probe, jnp.arange(self.count, dtype="int32"))
         share = -(-self.count // mesh.size)
+        # `shard_map` cannot close over an array that lies on a mesh's explicit axes.
+        inputs, rest = eqx.partition(probe, lambda leaf: isinstance(leaf, jax.Array))
 
-        def on_each_device() -> Float[Array, " padded"]:
+        def on_each_device(inputs: Any) -> Float[Array, " padded"]:
             numbers = jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(share, dtype="int32")
-            values = self._map(probe, numbers % self.count)
+            values = self._map(eqx.combine(inputs, rest), numbers % self.count)
             return jax.lax.all_gather(values, mesh.axis_names, tiled=True)
 
         # The loss was not written for a mesh, so its loops would not pass the check.
+        whole = PartitionSpec()
         spread = jax.shard_map(
-            on_each_device, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False
+            on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-        return jax.jit(spread)()[: self.count]
+        return jax.jit(spread)(inputs)[: self.count]
 
     def _map(self, probe: Probe, numbers: Int[Array, " n"]) -> Float[Array, " n"]:
         count = len(numbers)

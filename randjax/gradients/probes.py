@@ -1,11 +1,10 @@
 """One estimate: evaluate the probes, score them, and combine the directions."""
 
 import contextlib
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -73,8 +72,7 @@ def _changes(
     return scores[0] / 2 - scores[1] / 2 if plan.difference == "two-sided" else scores[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Probes:
+class _Probes(eqx.Module):
     """The probes of one estimate, numbered through the directions at +Δ and then at −Δ."""
 
     plan: Plan
@@ -95,10 +93,11 @@ class _Probes:
             population = Population(count, plan.batch_size, plan.mesh, staged, shares_weights=True)
             # Python can run a loss that JAX cannot trace, and will meet any other error again.
             with contextlib.nullcontext() if staged else contextlib.suppress(Exception):
-                values = population.evaluate(functools.partial(self._shared, interpreter))
+                values = population.evaluate(eqx.Partial(_Probes._shared, self, interpreter))
                 return values.reshape(sides, -1), interpreter.copied
         batch_size = plan.batch_size if staged else plan.batch_size or 1
-        values = Population(count, batch_size, plan.mesh, staged).evaluate(self._dense)
+        population = Population(count, batch_size, plan.mesh, staged)
+        values = population.evaluate(eqx.Partial(_Probes._dense, self))
         return values.reshape(sides, -1), set(range(len(self.leaves)))
 
     def _dense(self, number: Int[Array, ""]) -> Float[Array, ""]:

@@ -30,7 +30,8 @@ def _rank(values: _Values, finite: Bool[Array, " n"]) -> _Values:
 def _standardize(values: _Values, finite: Bool[Array, " n"]) -> _Values:
     """Values less their mean, over their standard deviation; zeros if they are all equal."""
     # Mapping to [0, 1] first keeps squares from overflowing, and equal values exactly equal.
-    spread = values / 2 - jnp.min(values, where=finite, initial=jnp.inf) / 2
+    # A sixteenth of any range is finite, and so large a divisor still has a normal reciprocal.
+    spread = values / 16 - jnp.min(values, where=finite, initial=jnp.inf) / 16
     widest = jnp.max(spread, where=finite, initial=0)
     unit = jnp.where(finite, spread / widest, 0)
     scores = (unit - jnp.mean(unit, where=finite)) / jnp.std(unit, where=finite)

@@ -5,7 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import randjax
-from randjax.gradients import Coordinate, Discrete, Kernel, Sphere
+from randjax.gradients import Coordinate, Design, Discrete, Estimator, Kernel, Sphere
 
 KEY = jax.random.key(0)
 KERNELS = {
@@ -108,3 +108,46 @@ def test_more_parameters_than_an_int32_holds(estimator):
         lambda p: p[0][0, 0].astype(jnp.float32), estimator=estimator, directions=2
     )
     assert jax.eval_shape(estimate, params, key=KEY) == params
+
+
+class Orthogonal(Estimator):
+    """The rows of a random rotation, for one vector."""
+
+    def design(self, dim):
+        return Design(pairs=dim, moved=dim)
+
+    def draw_leaves(self, key, shapes, index):
+        (dim,) = shapes[0].shape
+        row = dim**0.5 * jax.random.orthogonal(key, dim)[index]
+        return [row], [row]
+
+
+def test_a_registered_estimator_is_used_by_name_a_whole_set_at_a_time():
+    slopes = jnp.array([1.0, -2.0, 3.0])
+    randjax.register("test/orthogonal", Orthogonal)
+    for directions in (None, 6):
+        estimate = randjax.grad(slopes.dot, estimator="test/orthogonal", directions=directions)
+        np.testing.assert_allclose(jax.jit(estimate)(jnp.zeros(3), key=KEY), slopes, atol=1e-4)
+    perturbations, weights = Orthogonal().draw_set(KEY, slopes)
+    np.testing.assert_allclose(weights.T @ perturbations / 3, np.eye(3), atol=1e-5)
+
+
+def test_draws_of_the_wrong_shape_are_refused():
+    class Careless(Estimator):
+        def draw_leaves(self, key, shapes, index):
+            return [jnp.ones(())], [jnp.ones(())]
+
+    with pytest.raises(ValueError, match=r"Careless.draw_leaves must return .* \[\(3,\)\]"):
+        randjax.grad(jnp.sum, estimator=Careless())(jnp.zeros(3), key=KEY)
+
+
+@pytest.mark.parametrize("name", ["spsa", "gaussian", "sphere", "kernel", "low_rank"])
+def test_a_design_describes_the_draws(name):
+    estimator, dim = randjax.registry.build("estimator", name), 4
+    design = estimator.design(dim)
+    draw = jax.jit(jax.vmap(lambda key: estimator.draw_set(key, jnp.zeros(dim))))
+    perturbations, weights = map(np.asarray, draw(jax.random.split(KEY, 100_000)))
+    assert perturbations.shape[1:] == (design.pairs, design.moved)
+    assert np.mean(perturbations**2) == pytest.approx(design.variance, rel=0.02)
+    estimates = weights * perturbations[..., :1]  # of the gradient of x[0]
+    assert np.mean(estimates**2) == pytest.approx(design.inflation, rel=0.03)

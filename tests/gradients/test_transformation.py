@@ -85,6 +85,68 @@ def test_masked_leaves_keep_their_gradients_and_directions_change():
     assert not np.allclose(update(state, jax.random.key(1))[0]["a"], second)
 
 
+def test_the_report_is_kept_in_a_state_of_constant_form():
+    params = {"w": jnp.ones((2, 3)), "b": jnp.ones(3), "frozen": jnp.ones(1)}
+    optimiser = estimate_gradients(
+        key=jax.random.key(0, impl="rbg"),
+        estimator="low_rank",
+        directions=4,
+        shaping="rank",
+        mask={"w": True, "b": True, "frozen": False},
+        report=True,
+    )
+
+    def step(state, _):
+        value_fn = lambda p: jnp.sum(jnp.ones(2) @ p["w"] + p["b"])  # noqa: E731
+        return optimiser.update(None, state, params, value_fn=value_fn)[1], None
+
+    state, _ = jax.lax.scan(step, optimiser.init(params), length=2)
+    assert state.report.fast == {"w": True, "b": False, "frozen": None}
+    assert state.key_data.shape == (4,)
+    assert np.ptp(state.report.values) > 0
+    np.testing.assert_allclose(state.report.values.mean(axis=0), [state.value] * 4, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: optax.apply_if_finite(inner, 3),
+        lambda inner: optax.conditionally_transform(inner, lambda step, **_: step < 3, True),
+    ],
+)
+def test_a_conditional_wrapper_given_none_names_both_cures(wrap):
+    x, first = jnp.ones(1), estimate_gradients(key=KEY, radius=0.5)
+
+    def update(optimiser, grads):
+        return optimiser.update(grads, optimiser.init(x), x, value_fn=jnp.sum)[0]
+
+    around = wrap(optax.chain(first, optax.sgd(0.1)))
+    with pytest.raises(TypeError, match=r"zeros_like.*wrap only the later links"):
+        update(around, None)
+    assert update(around, optax.tree.zeros_like(x)) == pytest.approx(-0.1)
+    assert update(optax.chain(first, wrap(optax.sgd(0.1))), None) == pytest.approx(-0.1)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: optax.masked(inner, {"a": True, "b": False}),
+        lambda inner: optax.partition({0: inner, 1: optax.identity()}, {"a": 0, "b": 1}),
+    ],
+)
+def test_a_wrapper_that_hides_leaves_points_to_mask(wrap):
+    params = {"a": jnp.ones(()), "b": jnp.ones(())}
+    optimiser = wrap(estimate_gradients(key=KEY, radius=0.5))
+
+    def update(value_fn):
+        return optimiser.update(params, optimiser.init(params), params, value_fn=value_fn)[0]
+
+    with pytest.raises(TypeError, match=r"estimate_gradients\(mask="):
+        update(lambda p: p["a"] * p["b"])
+    with pytest.warns(UserWarning, match="hides some parameters"):
+        assert update(lambda p: 3 * p["a"]) == {"a": 3, "b": 1}
+
+
 def test_update_asks_for_what_it_lacks():
     optimiser, x = estimate_gradients(key=KEY), jnp.ones(2)
     with pytest.raises(TypeError, match="value_fn=loss"):
