@@ -1,23 +1,19 @@
 """Granichin's randomised stochastic approximation with smoothing kernels."""
 
-import math
 from typing import ClassVar
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from randjax.algorithms.shared.approximation.calibration import Design
-from randjax.algorithms.shared.approximation.loop import Schedule, StochasticApproximation
+from randjax.algorithms.shared.approximation.calibration import first_radius
+from randjax.algorithms.shared.approximation.loop import StochasticApproximation
+from randjax.algorithms.shared.approximation.probes import Probes
 from randjax.algorithms.shared.approximation.state import ApproximationState
+from randjax.algorithms.shared.approximation.steps import Schedule
 from randjax.core.fields import Number, number, option
 from randjax.core.task import Task
-from randjax.gradients import Kernel, Law, build_kernels, moments
+from randjax.gradients import Kernel, Law, build_kernels
 from randjax.gradients.laws import as_law
-
-# The entries of a direction on the sphere are nearly standard normal. Near a bound, the few
-# probes that are longer than this are shortened.
-_SPHERE_EXTENT = 2.0
 
 
 class KernelState(ApproximationState):
@@ -73,36 +69,21 @@ class KernelSA(StochasticApproximation):
     law: Law = eqx.field(default="uniform", converter=as_law, static=True, kw_only=True)
 
     _state_type: ClassVar[type[ApproximationState]] = KernelState
-    _gain_name: ClassVar[str] = "alpha"
 
     def __check_init__(self) -> None:
+        self._check_options("alpha", self.alpha, self.measurements)
         build_kernels(smoothness=self.smoothness, law=self.law)
 
-    @property
-    def _estimator(self) -> Kernel:
-        return Kernel(smoothness=self.smoothness, law=self.law, form=self.kernel)
+    def _probes(self, task: Task) -> Probes:
+        kernel = Kernel(smoothness=self.smoothness, law=self.law, form=self.kernel)
+        return Probes(kernel, self.measurements, task)
 
     def _schedule(self, task: Task) -> Schedule:
-        gamma = 1 / (2 * self.smoothness)
+        """The radius is h. The paper's step is not divided by h, so the gain is a·h = αβ/n."""
+        exponent = 1 / (2 * self.smoothness)
         if self.alpha is None:
-            return Schedule(None, self.beta, self.A, 1.0, gamma)
-        # The paper does not divide by the radius, so its gain on the gradient is a·h = αβ/n.
-        beta = self._first_radius(task) * task.scale if self.beta is None else self.beta
-        return Schedule(self.alpha * beta, beta, 0.0 if self.A is None else self.A, 1.0, gamma)
-
-    def _design(self, dim: int) -> Design:
-        k0, _ = build_kernels(smoothness=self.smoothness, law=self.law)
-        u, mass = self.law.quadrature(moments.NODES)
-        variance, extent = float(mass @ u**2), self.law.extent
-        along = float(mass @ (u * k0(u)) ** 2)
-        if self._estimator.is_radial:
-            extent *= min(math.sqrt(dim), _SPHERE_EXTENT)
-            inflation = max(along, variance * float(mass @ k0(u) ** 2))
-        else:
-            across = variance * moments.product_second_moment(self.law, self.smoothness, dim) / dim
-            inflation = across + (along - 1) / dim
-        return Design(1, dim, extent, variance, min(inflation, float(np.finfo(np.float32).max)))
-
-    def _draw(self, key: PRNGKeyArray, task: Task) -> tuple[Array, Array]:
-        perturbation, weight = self._estimator.draw(key, task.x0)
-        return perturbation[None], weight[None]
+            return Schedule(a=None, c=self.beta, A=self.A, alpha=1.0, gamma=exponent)
+        default_beta = first_radius(self._probes(task).design) * task.scale
+        beta = default_beta if self.beta is None else self.beta
+        offset = 0.0 if self.A is None else self.A
+        return Schedule(a=self.alpha * beta, c=beta, A=offset, alpha=1.0, gamma=exponent)

@@ -1,20 +1,17 @@
 """Kiefer and Wolfowitz's stochastic approximation by finite differences."""
 
 import dataclasses
+import math
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
-
-from randjax.algorithms.shared.approximation.calibration import Design
-from randjax.algorithms.shared.approximation.loop import Schedule, StochasticApproximation
+from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, StochasticApproximation
+from randjax.algorithms.shared.approximation.probes import Probes
+from randjax.algorithms.shared.approximation.steps import Schedule
 from randjax.core.fields import Number, number
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.gradients import estimators
+from randjax.gradients import Coordinate
 
-# A batch holds 2d² numbers: 200 MB of float32 here.
-_MAX_DIM = 5000
+_MAX_DIM = math.isqrt(MOST_PERTURBED)
 
 
 class KieferWolfowitz(StochasticApproximation):
@@ -46,6 +43,9 @@ class KieferWolfowitz(StochasticApproximation):
     alpha: Number = number(1.0, at_least=0)
     gamma: Number = number(0.25, at_least=0)
 
+    def __check_init__(self) -> None:
+        self._check_options("a", self.a, measurements=2)
+
     @property
     def traits(self) -> Traits:
         return dataclasses.replace(super().traits, randomized=False)
@@ -58,13 +58,9 @@ class KieferWolfowitz(StochasticApproximation):
                 f"dimensions; x0 has {dim}. Use method='spsa', which needs two."
             )
 
+    def _probes(self, task: Task) -> Probes:
+        return Probes(Coordinate(), 2, task)
+
     def _schedule(self, task: Task) -> Schedule:
         offset = 0.0 if self.A is None and self.a is not None else self.A
         return Schedule(self.a, self.c, offset, self.alpha, self.gamma)
-
-    def _design(self, dim: int) -> Design:
-        return Design(pairs=dim, moved=1)
-
-    def _draw(self, key: PRNGKeyArray, task: Task) -> tuple[Array, Array]:
-        axes = jnp.arange(task.dim, dtype=jnp.int32)
-        return jax.vmap(lambda axis: estimators.Coordinate().draw(key, task.x0, axis))(axes)

@@ -1,12 +1,16 @@
 """Spall's simultaneous perturbation stochastic approximation."""
 
-from jaxtyping import Array, PRNGKeyArray
+import dataclasses
 
-from randjax.algorithms.shared.approximation.calibration import Design
-from randjax.algorithms.shared.approximation.loop import Schedule, StochasticApproximation
+import equinox as eqx
+
+from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, StochasticApproximation
+from randjax.algorithms.shared.approximation.probes import Probes
+from randjax.algorithms.shared.approximation.steps import Schedule
 from randjax.core.fields import Number, number, option
 from randjax.core.task import Task
-from randjax.gradients import estimators
+from randjax.core.traits import Traits
+from randjax.gradients import Estimator, estimators
 
 
 class SPSA(StochasticApproximation):
@@ -27,6 +31,8 @@ class SPSA(StochasticApproximation):
         alpha: The exponent of the gain's decay.
         gamma: The exponent of the radius's decay.
         measurements: Evaluations a step, 2 or 1.
+        estimator: Draws Δ, and the weight that stands for Δ in the estimate: a name such as
+            "gaussian", a plugin's name, or a `randjax.gradients.Estimator`.
         project: P: a box `(lower, upper)`, or a function of the flat iterate, or of it and n. It
             holds the iterate only; unlike `bounds`, it lets probes out.
         average: Whether to answer with the mean of the iterates.
@@ -45,13 +51,29 @@ class SPSA(StochasticApproximation):
     alpha: Number = number(0.602, at_least=0)
     gamma: Number = number(0.101, at_least=0)
     measurements: int = option(2, choices=(1, 2), at_least=1)
+    estimator: Estimator = eqx.field(
+        default=estimators.SPSA(), converter=estimators.as_estimator, static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        self._check_options("a", self.a, self.measurements)
+
+    @property
+    def traits(self) -> Traits:
+        is_random = not isinstance(self.estimator, estimators.Coordinate)
+        return dataclasses.replace(super().traits, randomized=is_random)
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        pairs = self.estimator.design(dim).pairs
+        sets = f"SPSA: the estimator {type(self.estimator).__name__} has {pairs} directions a step"
+        if pairs > 1 and self.measurements == 1:
+            raise ValueError(f"{sets}, and measurements=1 allows one. Use measurements=2.")
+        if pairs > 1 and pairs * dim > MOST_PERTURBED:
+            raise ValueError(f"{sets}, too many to hold in {dim} dimensions. Use another one.")
+
+    def _probes(self, task: Task) -> Probes:
+        return Probes(self.estimator, self.measurements, task)
 
     def _schedule(self, task: Task) -> Schedule:
         return Schedule(self.a, self.c, self.A, self.alpha, self.gamma)
-
-    def _design(self, dim: int) -> Design:
-        return Design(pairs=1, moved=dim)
-
-    def _draw(self, key: PRNGKeyArray, task: Task) -> tuple[Array, Array]:
-        perturbation, weight = estimators.SPSA().draw(key, task.x0)
-        return perturbation[None], weight[None]

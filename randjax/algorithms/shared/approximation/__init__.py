@@ -1,1 +1,5 @@
-"""What `spsa`, `kiefer_wolfowitz` and `kernel_sa` share."""
+"""Stochastic approximation, in parts.
+
+`loop` joins a method's options to one kind of `Steps`: those of the `papers`, or `fitted` ones,
+whose arithmetic is in `calibration`. Both place their `probes` in the same way.
+"""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from randjax.core.fields import Number
+from randjax.gradients import Design
 
 Scalar = Float[Array, ""]
 
@@ -27,22 +28,17 @@ _BEND_PER_NOISE = 3.0
 _WIDEST_FOR_NOISE = 0.5  # in units of `scale`
 
 
-class Design(NamedTuple):
-    """What the fit must know of a method's perturbations Δ and weights K.
+class Leeway(NamedTuple):
+    """What a refit may choose.
 
     Attributes:
-        pairs: The directions a step.
-        moved: The coordinates that one direction moves.
-        extent: The size of Δ's entries that bounds must leave room for.
-        variance: E[Δ_i²] of a moved coordinate.
-        inflation: The variance of the estimate, relative to that with ±1 entries.
+        smallest, largest: The range of the radius.
+        reach: A length of step, in radii, that is allowed however small the radius is.
     """
 
-    pairs: int
-    moved: int
-    extent: float = 1.0
-    variance: float = 1.0
-    inflation: float = 1.0
+    smallest: Number
+    largest: Number
+    reach: Number
 
 
 class Calibration(NamedTuple):
@@ -96,6 +92,11 @@ class Calibration(NamedTuple):
             record=one * jnp.inf,
             fitted=jnp.array(False),
         )
+
+
+def first_radius(design: Design) -> float:
+    """The radius, in units of `scale`, before anything is measured."""
+    return FIRST_RADIUS / design.variance**0.5
 
 
 def phase(rounds: Int[Array, ""]) -> Int[Array, ""]:
@@ -163,16 +164,13 @@ def refit(
     plus: Float[Array, " m"],
     decay: Scalar,
     noise_margin: Scalar,
-    radius_range: tuple[Number, Number],
-    reach: Number,
+    leeway: Leeway,
 ) -> tuple[Calibration, Float[Array, " m"]]:
     """Refit to probes about a point of value `centre`. Return this round's step, as `step` does.
 
     Args:
         decay: The schedule's factor on the gain.
         noise_margin: The schedule's factor on the bend that the noise calls for.
-        radius_range: The smallest and the largest radius.
-        reach: A length of step, in radii, that is allowed however small the radius is.
     """
     changes = plus / 2 - minus / 2
     bends = abs((plus - centre) / 2 + (minus - centre) / 2)
@@ -190,7 +188,7 @@ def refit(
     share = decay * fit.cooling / fit.caution
     tiny = 16 * float(jnp.finfo(bend.dtype).tiny)
 
-    longest = jnp.maximum(_LONGEST_STEP, reach)
+    longest = jnp.maximum(_LONGEST_STEP, leeway.reach)
     # Steps that leap over a kink never see it bend, and the slope stays steep. So only progress
     # earns steps beyond the probes, or a wider radius.
     progress = centre < fit.record - 2 * noise
@@ -216,7 +214,7 @@ def refit(
     zoom = jnp.maximum(for_slope, jnp.minimum(for_noise, widest / fit.radius))
     # Probes that fail about a finite centre are too far out; with no finite centre, too near.
     zoom = jnp.where(measured, jnp.clip(zoom, 0.25, 2), jnp.where(jnp.isfinite(centre), 0.5, 2))
-    radius = jnp.clip(fit.radius * zoom, *radius_range)
+    radius = jnp.clip(fit.radius * zoom, leeway.smallest, leeway.largest)
     zoom = radius / fit.radius
     fit = fit._replace(
         radius=radius,

@@ -39,12 +39,23 @@ class ApproximationState(eqx.Module):
     anchor: Float[Array, " d"]
     wary: Int[Array, ""]
     mean: Float[Array, " d"] | None
-    calibration: Calibration | None
-    optimizer: Any
-    _held: Held | None
+    calibration: Calibration | None = None
+    optimizer: Any = None
+    _held: Held | None = None
     # a and c are each a constant vector times a number, so that a refit rewrites no vector.
-    _units: tuple[Float[Array, " d"], Float[Array, " d"]]
-    _factors: tuple[Float[Array, ""], Float[Array, ""]]
+    _units: tuple[Float[Array, " d"], Float[Array, " d"]] = eqx.field(kw_only=True)
+    _factors: tuple[Float[Array, ""], Float[Array, ""]] = eqx.field(kw_only=True)
+
+    @property
+    def n(self) -> Float[Array, ""]:
+        """The number of the next step, from 1."""
+        return (self.steps + 1).astype(self.x.dtype)
+
+    @property
+    def fit(self) -> Calibration:
+        """The `calibration` of a run that has one."""
+        assert self.calibration is not None
+        return self.calibration
 
     @property
     def a(self) -> Float[Array, " d"]:

@@ -1,0 +1,48 @@
+"""The radius of fitted steps: the user's schedule, or free for the fit to choose."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from randjax.algorithms.shared.approximation.calibration import FIRST_RADIUS, Calibration, Leeway
+from randjax.algorithms.shared.approximation.probes import Probes
+from randjax.algorithms.shared.approximation.state import ApproximationState
+from randjax.algorithms.shared.approximation.steps import Radius
+from randjax.core.fields import Number
+
+
+class GivenRadius(NamedTuple):
+    """c/n^gamma, whatever the fit finds."""
+
+    schedule: Radius
+
+    @property
+    def unit(self) -> Float[Array, " d"]:
+        return self.schedule.unit
+
+    def in_units(self, fit: Calibration, n: Float[Array, ""]) -> Number:
+        return n**-self.schedule.gamma
+
+    def leeway(self, state: ApproximationState, probes: Probes) -> Leeway:
+        """However small the radius, a step may be as long as a default first radius."""
+        shortest = jnp.min(probes.task.scale / self.unit)
+        return Leeway(1.0, 1.0, reach=FIRST_RADIUS * state.n**self.schedule.gamma * shortest)
+
+
+class FreeRadius(NamedTuple):
+    """The fit's own radius."""
+
+    unit: Float[Array, " d"]
+
+    def in_units(self, fit: Calibration, n: Float[Array, ""]) -> Number:
+        return fit.radius
+
+    def leeway(self, state: ApproximationState, probes: Probes) -> Leeway:
+        """From what rounding still resolves to what the widest coordinate has room for."""
+        task, extent = probes.task, probes.design.extent
+        info, width = jnp.finfo(task.dtype), task.upper / 4 - task.lower / 4
+        resolved = 4 * float(info.eps) * jnp.max(jnp.where(width > 0, abs(state.x) / self.unit, 0))
+        smallest = jnp.maximum(resolved, float(info.tiny) ** 0.4)
+        largest = jnp.clip(jnp.max(width / self.unit), smallest, 1e6)
+        return Leeway(smallest / extent, largest / extent, reach=0.0)
