@@ -1,3 +1,6 @@
+import gc
+import threading
+
 import cma
 import numpy as np
 import pytest
@@ -99,6 +102,18 @@ def test_pycma_restarts_and_keeps_its_answer_under_noise():
     assert frame.restarts.iloc[-1] >= 1
     assert frame.step_size.max() > 1 > 1e-3 > frame.step_size.min()
     assert frame.regret.iloc[-4:].max() < 1e-6
+
+
+def test_nevergrad_leaves_no_thread_to_keep_python_from_exiting():
+    before = set(threading.enumerate())
+    gc.disable()
+    try:
+        randjax.compare("nevergrad/ngopt:optimizer=Powell", bowl(), seeds=1, budget=5)
+        for thread in set(threading.enumerate()) - before:
+            thread.join(10)
+            assert not thread.is_alive()
+    finally:
+        gc.enable()
 
 
 def test_a_breakdown_restarts_from_the_lowest_point_and_a_bad_setting_does_not():

@@ -1,9 +1,14 @@
 """Nevergrad's optimisers."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import nevergrad as ng
 import numpy as np
+from nevergrad.optimization import metamodel
 
 import randjax
 from randjax_baselines.shared import Box, Function, Point, Report, contained, revision
@@ -25,7 +30,7 @@ def ask_and_tell(
     optimizer: str = "NGOpt",
 ) -> None:
     """Nevergrad's NGOpt, which picks a method from the dimension, the budget and the noise."""
-    with contained(rng):
+    with contained(rng), _mended():
         space: Any = ng.p.Array(init=x0).set_mutation(sigma=scale)
         if np.isfinite(bounds).all():  # Otherwise `fn` moves the points onto the bounds.
             space.set_bounds(*bounds)
@@ -40,6 +45,23 @@ def ask_and_tell(
             if noisy and (count >= _GROWTH * reported or count == budget):
                 report(chosen.recommend().value)
                 reported = count
+
+
+@contextlib.contextmanager
+def _mended() -> Iterator[None]:
+    """Work around two faults of Nevergrad 1.0.12.
+
+    Its surrogate calls `float` on a vector of one, which NumPy no longer allows. And it runs
+    SciPy in threads that only the garbage collector stops, so they can keep Python from exiting.
+    """
+    before = set(threading.enumerate())
+    try:
+        with mock.patch.object(metamodel, "float", lambda x: np.asarray(x).item(), create=True):
+            yield
+    finally:
+        for thread in set(threading.enumerate()) - before:
+            if type(thread).__module__.startswith("nevergrad") and hasattr(thread, "stop"):
+                thread.stop()
 
 
 ngopt = randjax.Solver(ask_and_tell, revision=revision("nevergrad"))
