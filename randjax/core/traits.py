@@ -11,7 +11,8 @@ class Traits:
         randomized: Different keys give different runs.
         local: It refines a point. A method that only samples a box makes slow progress.
         global_search: It looks beyond the basin of `x0`.
-        needs_box: It searches a finite box, and takes `Task.box` where the bounds are open.
+        needs_box: It searches a finite box, and takes `Task.box` where the bounds are open. Only
+            such a method may ignore `x0`.
         handles_noise: It goes on improving when differences fall below the noise.
         constrained: It keeps its answer in a set of its own, which its probes may leave. The
             lowest point seen is then no substitute for its answer.

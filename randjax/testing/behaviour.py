@@ -11,7 +11,7 @@ import numpy as np
 from randjax.core.algorithm import Algorithm
 from randjax.drivers.minimize import minimize
 from randjax.testing.scenario import NOISY, PLAIN, Bowl, Scenario, observe
-from randjax.testing.subject import Outcome, Subject
+from randjax.testing.subject import NEAR, Outcome, Subject
 from randjax.testing.verdicts import check, named_leaves, require
 
 _SEEDS = range(5)
@@ -23,6 +23,7 @@ _SAMPLING = 0.15
 # A search that trusts single values stalls at a regret near the noise's standard deviation.
 _BELOW_NOISE = 0.15
 _LONGER = 10
+_FIRST_CALLS = 20
 _INF = np.inf
 
 
@@ -72,6 +73,26 @@ def _require_solved(subject: Subject, *scenarios: Scenario) -> None:
 )
 def progress(subject: Subject) -> None:
     _require_progress(subject, PLAIN, _answers(subject, PLAIN), _LOCAL_PLAIN)
+
+
+@check(
+    "Begin at `task.x0`, with steps of about `task.scale`. A method that spreads its first points "
+    "over `task.box` should declare `Traits(needs_box=True)`.",
+    applies=lambda subject: not subject.algorithm.traits.needs_box,
+)
+def uses_start(subject: Subject) -> None:
+    # The start is far from zero, from the box's middle and sides, and from nearly all its points.
+    scenario = Scenario("in a very wide box", origin=1000.0, lower=(-3000.0,), upper=(9000.0,))
+    runs = [
+        subject.advance(subject.begin(scenario, seed=seed), scenario, calls=_FIRST_CALLS).run
+        for seed in _SEEDS
+    ]
+    near, calls = sum(int(run.near_calls) for run in runs), sum(int(run.calls) for run in runs)
+    require(
+        near >= calls / 2,
+        f"On a quadratic bowl {scenario.story}, it ignores x0: only {near} of the first {calls} "
+        f"points of {len(runs)} runs were within {NEAR} times `scale` of it.",
+    )
 
 
 @check(
@@ -211,6 +232,7 @@ def global_search(subject: Subject) -> None:
 
 CHECKS = (
     progress,
+    uses_start,
     bounds,
     non_finite,
     scaling,

@@ -19,6 +19,8 @@ from randjax.testing.scenario import DRAWS, Bowl, Scenario, observe
 
 # A method may spend some steps on no evaluation, but this many in a row is a stall.
 MAX_IDLE_STEPS = 5000
+# A point is near the start if no coordinate is further from it than this many times `scale`.
+NEAR = 50
 _NO_LIMIT = 2**31 - 1
 # The runs are tiny, so optimising their machine code would cost far more than it saves.
 _QUICK_COMPILE = {"xla_backend_optimization_level": 0}
@@ -31,6 +33,7 @@ class Run(NamedTuple):
     key: PRNGKeyArray
     steps: Int[Array, ""]
     calls: Int[Array, ""]
+    near_calls: Int[Array, ""]
     idle_steps: Int[Array, ""]
     strayed: Bool[Array, ""]
     bad_groups: Bool[Array, ""]
@@ -52,7 +55,7 @@ def begin(algorithm: Algorithm, key: PRNGKeyArray, **arguments: Any) -> Run:
     no: Any = np.False_
     nothing: Any = np.float32(0)
     state = algorithm.init(key, **arguments)
-    return Run(state, jax.random.fold_in(key, 1), zero, zero, zero, no, no, nothing)
+    return Run(state, jax.random.fold_in(key, 1), zero, zero, zero, zero, no, no, nothing)
 
 
 def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
@@ -64,13 +67,16 @@ def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
     state, _ = algorithm.tell(state, batch, values)
     calls = jnp.sum(batch.mask, dtype=jnp.int32)
     groups = jnp.zeros(1, jnp.int32) if batch.groups is None else batch.groups
+    task = run.state.task
+    near = jnp.all(jnp.abs(x - task.x0[None]) <= NEAR * task.scale[None], axis=1)
     return Run(
         state,
         run.key,
         steps=run.steps + 1,
         calls=run.calls + calls,
+        near_calls=run.near_calls + jnp.sum(near & batch.mask, dtype=jnp.int32),
         idle_steps=jnp.where(calls > 0, 0, run.idle_steps + 1),
-        strayed=run.strayed | ~jnp.all(run.state.task.contains(x)),
+        strayed=run.strayed | ~jnp.all(task.contains(x)),
         bad_groups=run.bad_groups | jnp.any((groups < 0) | (groups >= len(x))),
         checksum=run.checksum + jnp.sum(jnp.abs(x), where=batch.mask[:, None], dtype=jnp.float32),
     )

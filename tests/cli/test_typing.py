@@ -40,7 +40,7 @@ def grid(command, monkeypatch, tmp_path):
             "problems": list(found[0].subjects),
             "dims": list(dict.fromkeys(case.dim for case in found[0].cases)),
             "noise": list(found[0].noises),
-            "budget": found[0].protocol.budget,
+            "budget": found[0].protocol.budget.describe(),
             "seeds": len(found[0].seeds),
             "record": list(found[0].protocol.record),
         }
@@ -68,6 +68,9 @@ NOISES = [
         *((f"spsa --noise {t}", {"noise": ["none", "gaussian:0.1"]}) for t in NOISES),
         *((f"spsa --budget {t}", {"budget": 1000}) for t in ["1k", "1K", "1,000", "1_000", "1e3"]),
         ("spsa --budget '100 000' --seeds 1.5k", {"budget": 100_000, "seeds": 1500}),
+        *((f"spsa --budget {t}", {"budget": "1000d"}) for t in ["1000d", "1kD", "'1,000 * dim'"]),
+        ("spsa --dims 3 --dims 2", {"dims": [3, 2]}),
+        ("spsa --noise gaussian 0.1", {"noise": ["gaussian:0.1"]}),
         ("spsa –dims 3", {"dims": [3]}),
         (
             "CMA-ES nelder-mead RandomSearch",

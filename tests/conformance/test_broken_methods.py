@@ -172,6 +172,24 @@ class SamplesButClaimsToRefine(randjax.RandomSearch):
     traits: ClassVar = Traits()
 
 
+class StartsAtZero(Sound):
+    def start(self, key, task):
+        return super().start(key, task) | {"x": task.clip(jnp.zeros_like(task.x0))}
+
+
+class StartsInTheMiddle(Sound):
+    def start(self, key, task):
+        return super().start(key, task) | {"x": sum(task.box) / 2}
+
+
+class OnlyGlancesAtTheStart(randjax.RandomSearch):
+    traits: ClassVar = Traits(local=False)
+
+    def propose(self, key, state, task):
+        batch = super().propose(key, state, task)
+        return dataclasses.replace(batch, x=jnp.where(state.drawn == 0, task.x0[None], batch.x))
+
+
 class DividesByTheWidth(Sound):
     def update(self, state, batch, values, task):
         width = task.upper - task.lower
@@ -257,6 +275,9 @@ BROKEN = [
     ("many_dimensions", KeepsAMatrix, "hold 4.0e\\+10 numbers"),
     ("progress", Maximises, "of its starting regret"),
     ("progress", SamplesButClaimsToRefine, "of its starting regret"),
+    ("uses_start", StartsAtZero, "ignores x0: only 0 of"),
+    ("uses_start", StartsInTheMiddle, "ignores x0: only 0 of"),
+    ("uses_start", OnlyGlancesAtTheStart, "ignores x0: only 5 of"),
     ("bounds", DividesByTheWidth, "with infinite bounds"),
     ("bounds", ProposesOutside, "outside the bounds"),
     ("non_finite", MultipliesByAMask, r"state\['value'\] became NaN"),
