@@ -4,12 +4,15 @@ import math
 import pickle
 import time
 
+import jax
 import numpy as np
 import optuna
 import pytest
 from optuna import distributions
 from randjax_optuna import Sampler
-from randjax_optuna.space import axis
+from randjax_optuna.space import Space
+
+import randjax
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -50,13 +53,19 @@ def test_a_small_grid_is_searched_without_many_repeats():
     assert study.best_value == 0 and len({tuple(t.params.values()) for t in study.trials}) > 22
 
 
+def test_a_logarithmic_integer_is_found_exactly():
+    study = create()
+    study.optimize(lambda t: abs(math.log(t.suggest_int("n", 1, 4096, log=True) / 3)), n_trials=30)
+    assert study.best_params == {"n": 3}
+
+
 def test_failed_pruned_and_parallel_trials():
     def fragile(trial):
         time.sleep(0.002)
         if trial.suggest_float("x", -5, 5) > 2.5:
             raise RuntimeError
         value = bowl(trial)
-        if trial.params["rate"] > 1e-2:
+        if trial.params["rate"] > 1e-2 or trial.number == 5:
             raise optuna.TrialPruned
         return value
 
@@ -67,14 +76,18 @@ def test_failed_pruned_and_parallel_trials():
 
 
 def test_it_repeats_survives_pickling_and_learns_from_trials_of_others():
+    def two_wells(trial):
+        value = bowl(trial)
+        return min(value, 100 * (trial.params["x"] + 4.5) ** 2 - 1)
+
     first, second = create(), create()
     for study in (first, second):
-        study.optimize(bowl, n_trials=6)
+        study.optimize(two_wells, n_trials=6)
     assert [t.params for t in first.trials] == [t.params for t in second.trials]
-    first.enqueue_trial({"x": 2.0, "rate": 1.01e-4})
-    for study in (first, pickle.loads(pickle.dumps(first))):
-        study.optimize(bowl, n_trials=40)
-        assert np.median([t.value for t in study.trials[-10:]]) < 0.02
+    first.enqueue_trial({"x": -4.5, "rate": 0.1})
+    for study, well in [(first, -4.5), (pickle.loads(pickle.dumps(first)), -4.5), (second, 2)]:
+        study.optimize(two_wells, n_trials=40)
+        assert abs(np.median([t.params["x"] for t in study.trials[-10:]]) - well) < 1.5
 
 
 def test_several_objectives_are_refused():
@@ -90,18 +103,18 @@ def test_several_objectives_are_refused():
         distributions.FloatDistribution(1e-9, 3, log=True),
         distributions.FloatDistribution(0.1, 0.7, step=0.2),
         distributions.IntDistribution(-3, 9, step=4),
+        distributions.IntDistribution(0, 2**62),
         distributions.IntDistribution(1, 1000, log=True),
         distributions.CategoricalDistribution([None, 2, "c"]),
     ],
     ids=str,
 )
-def test_every_point_of_the_cube_is_a_valid_value_that_round_trips(distribution):
-    one = axis(distribution)
-    for unit in [
-        np.zeros(one.size),
-        np.ones(one.size),
-        *np.random.default_rng(0).random((50, one.size)),
-    ]:
-        value = one.decode(unit)
-        optuna.trial.create_trial(params={"p": value}, distributions={"p": distribution}, value=0)
-        assert one.decode(np.array(one.encode(value))) == pytest.approx(value)
+def test_every_proposal_is_a_valid_value_that_round_trips(distribution):
+    space, seen = Space({"p": distribution}), []
+    study = randjax.Study(space.x0, key=jax.random.key(0), budget=60, method="random_search")
+    for _ in range(50):
+        params = space.decode(study.ask().x)
+        optuna.trial.create_trial(params=params, distributions=space.distributions, value=0)
+        assert space.decode(space.encode(params)) == params
+        seen.append(params["p"])
+    assert len(set(seen)) >= 3

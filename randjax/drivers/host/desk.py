@@ -94,8 +94,10 @@ class Desk:
         spread = np.sqrt(np.sum(offsets**2, axis=0) / max(len(self._recent), 1))
         spread = np.where(spread > 0, spread, spread.max() or 1) * task.scale
         draw = np.random.default_rng((*self._seed, number)).standard_normal(task.dim)
-        point = centre + spread * draw
-        if task.bounds is not None:
-            # Reflected first, or many draws would share one corner.
-            point = np.clip(2 * np.clip(point, *task.bounds) - point, *task.bounds)
+        with np.errstate(over="ignore", invalid="ignore"):
+            point = centre + spread * draw
+            if task.bounds is not None:
+                # Reflected first, or many draws would share one corner.
+                nearest = np.clip(point, *task.bounds)
+                point = np.clip(nearest + (nearest - point), *task.bounds)
         return task.snap(np.where(np.isfinite(point), point, centre).astype(task.dtype))

@@ -40,7 +40,9 @@ class Sampler(optuna.samplers.BaseSampler):
         for name, count in {"budget": 1 if budget is None else budget, "workers": workers}.items():
             if not isinstance(count, int | np.integer) or count < 1:
                 raise ValueError(f"{name} must be a whole number, at least 1; got {count!r}.")
-        self._seed = secrets.randbits(31) if seed is None else seed
+        if not (seed is None or (isinstance(seed, int | np.integer) and 0 <= seed < 2**32)):
+            raise ValueError(f"seed must be None, or a whole number below 2**32; got {seed!r}.")
+        self._seed = secrets.randbits(31) if seed is None else int(seed)
         method = randjax.make(method) if isinstance(method, str) else method
         self._options = {"method": method, "budget": budget, "workers": workers}
         self._independent = independent_sampler or optuna.samplers.RandomSampler(self._seed)
@@ -86,8 +88,8 @@ class Sampler(optuna.samplers.BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         if trial.number == 0:  # The search starts in the middle of each range.
-            middle = axis(param_distribution)
-            return middle.decode(np.full(middle.size, 0.5))
+            variable = axis(param_distribution)
+            return variable.decode(variable.middle)
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: optuna.Study, trial: FrozenTrial) -> None:

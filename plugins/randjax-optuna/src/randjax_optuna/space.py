@@ -1,109 +1,141 @@
-"""Optuna's parameters as coordinates of the unit cube."""
+"""Optuna's parameters as randjax's variables."""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+
+import randjax
 
 Params = dict[str, Any]
 
-_STEP = 0.2
-# A choice has a coordinate for each category, and the highest wins. One step can change it.
-_CHOSEN, _NOT_CHOSEN = 0.55, 0.45
+# A finer grid is searched as a real variable.
+_MOST_STEPS = 10**9
 
 
-class Number:
-    """A float or an integer. On a grid, each value has a cell of the interval."""
-
-    size = 1
-
-    def __init__(self, distribution: Any) -> None:
-        self._low, self._high, self._step = distribution.low, distribution.high, distribution.step
-        self._log = distribution.log
-        margin = (self._step or 0) / 2
-        self._start, self._end = self._warp(self._low - margin), self._warp(self._high + margin)
-        self.scale = max(_STEP, 2 * margin / (self._high - self._low + 2 * margin or 1))
-
-    def encode(self, value: Any) -> list[float]:
-        return [(self._warp(value) - self._start) / (self._end - self._start)]
-
-    def decode(self, unit: np.ndarray) -> Any:
-        value = (1 - float(unit[0])) * self._start + float(unit[0]) * self._end
-        value = math.exp(value) if self._log else value
-        if self._step is not None:
-            value = self._low + round((value - self._low) / self._step) * self._step
-        return min(max(value, self._low), self._high)
-
-    def neighbours(self, value: Any) -> list[Any]:
-        if self._step is None:
-            return []
-        index = round((value - self._low) / self._step)
-        beside = (self._low + (index + shift) * self._step for shift in (-1, 1))
-        return [other for other in beside if self._low <= other <= self._high]
-
-    def _warp(self, value: float) -> float:
-        return math.log(value) if self._log else value
-
-
-class Choice:
-    """A categorical parameter."""
-
-    scale = _STEP
+class Category:
+    """A categorical parameter, searched by its place among the choices."""
 
     def __init__(self, distribution: CategoricalDistribution) -> None:
-        self._distribution = distribution
-        self.size = len(distribution.choices)
+        self._distribution, self.middle = distribution, 0
 
-    def encode(self, value: Any) -> list[float]:
-        chosen = self._distribution.to_internal_repr(value)
-        return [_CHOSEN if i == chosen else _NOT_CHOSEN for i in range(self.size)]
+    def marker(self) -> Any:
+        return randjax.Choice(range(len(self._distribution.choices)))
 
-    def decode(self, unit: np.ndarray) -> Any:
-        return self._distribution.choices[int(np.argmax(unit))]
+    def holds(self, value: Any) -> bool:
+        return True
+
+    def encode(self, value: Any) -> Any:
+        return int(self._distribution.to_internal_repr(value))
+
+    def decode(self, number: Any) -> Any:
+        return self._distribution.choices[int(number)]
 
     def neighbours(self, value: Any) -> list[Any]:
-        chosen = self._distribution.to_internal_repr(value)
-        return [other for i, other in enumerate(self._distribution.choices) if i != chosen]
+        return [
+            other for i, other in enumerate(self._distribution.choices) if i != self.encode(value)
+        ]
 
 
-def axis(distribution: BaseDistribution) -> Number | Choice:
-    """The coordinates of one parameter."""
+class Range:
+    """A float, searched as it is."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._low, self._high, self._log = distribution.low, distribution.high, distribution.log
+        self._step = distribution.step
+
+    @property
+    def middle(self) -> Any:
+        if self._log:
+            return math.sqrt(self._low) * math.sqrt(self._high)
+        return self._low / 2 + self._high / 2
+
+    def marker(self) -> Any:
+        return randjax.Real(self.middle, lower=self._low, upper=self._high, log=self._log)
+
+    def holds(self, value: Any) -> bool:
+        return bool(self._low <= value <= self._high)
+
+    def encode(self, value: Any) -> Any:
+        return float(value)
+
+    def decode(self, number: Any) -> Any:
+        return min(max(float(number), self._low), self._high)
+
+    def neighbours(self, value: Any) -> list[Any]:
+        shifts = () if self._step is None else (-1, 1)
+        return [self._after(self._steps_to(value) + shift) for shift in shifts]
+
+    def _steps_to(self, value: Any) -> int:
+        return round((value - self._low) / self._step)
+
+    def _after(self, steps: int) -> Any:
+        return min(max(self._low + steps * self._step, self._low), self._high)
+
+
+class Grid(Range):
+    """An integer or a float with a step, searched by its count of steps."""
+
+    @property
+    def middle(self) -> Any:
+        return self._steps_to(self._high) // 2
+
+    def marker(self) -> Any:
+        return randjax.Integer(self.middle, lower=0, upper=self._steps_to(self._high))
+
+    def encode(self, value: Any) -> Any:
+        return self._steps_to(value)
+
+    def decode(self, number: Any) -> Any:
+        return self._after(int(number))
+
+
+class Rounded(Range):
+    """A logarithmic or very fine grid, searched as a float."""
+
+    def marker(self) -> Any:
+        lower, upper = self._low - self._step / 2, self._high + self._step / 2
+        return randjax.Real(self.middle, lower=lower, upper=upper, log=self._log)
+
+    def decode(self, number: Any) -> Any:
+        return self._after(self._steps_to(float(number)))
+
+
+def axis(distribution: Any) -> Category | Range:
+    """The variable for one parameter."""
     if isinstance(distribution, CategoricalDistribution):
-        return Choice(distribution)
-    return Number(distribution)
+        return Category(distribution)
+    if isinstance(distribution, FloatDistribution) and distribution.step is None:
+        return Range(distribution)
+    is_fine = distribution.high - distribution.low > _MOST_STEPS * distribution.step
+    return Rounded(distribution) if distribution.log or is_fine else Grid(distribution)
 
 
 class Space:
-    """Several parameters, side by side."""
+    """Several parameters. Variables go by position, so that like spaces share compiled code."""
 
     def __init__(self, distributions: Mapping[str, BaseDistribution]) -> None:
         self.distributions = dict(distributions)
         self._axes = {name: axis(distribution) for name, distribution in distributions.items()}
-        self.scale = np.array([a.scale for a in self._axes.values() for _ in range(a.size)])
+        self.x0 = {i: a.marker() for i, a in enumerate(self._axes.values())}
 
     def holds(self, params: Params, distributions: Mapping[str, BaseDistribution]) -> bool:
         """Whether a trial has all these parameters, within their ranges."""
-        if any(distributions.get(name) != own for name, own in self.distributions.items()):
-            return False
-        point = self.encode(params)
-        return bool(np.all((point >= 0) & (point <= 1)))
+        return all(
+            distributions.get(name) == self.distributions[name] and a.holds(params[name])
+            for name, a in self._axes.items()
+        )
 
-    def encode(self, params: Params) -> np.ndarray:
-        return np.array([u for name, a in self._axes.items() for u in a.encode(params[name])])
+    def encode(self, params: Params) -> tuple[Any, ...]:
+        """The variables' values, which are equal for equal parameters."""
+        return tuple(a.encode(params[name]) for name, a in self._axes.items())
 
-    def decode(self, point: np.ndarray) -> Params:
-        parts = np.split(point, np.cumsum([a.size for a in self._axes.values()])[:-1])
-        pairs = zip(self._axes.items(), parts, strict=True)
-        return {name: a.decode(part) for (name, a), part in pairs}
+    def decode(self, x: Any) -> Params:
+        return {name: a.decode(x[i]) for i, (name, a) in enumerate(self._axes.items())}
 
-    def name(self, params: Params) -> bytes:
-        """Equal for equal parameters."""
-        return self.encode(params).tobytes()
-
-    def neighbours(self, params: Params) -> Iterator[Params]:
-        """`params` with one integer moved by a step, or with one other category."""
-        own = {name: params[name] for name in self._axes}
+    def neighbours(self, point: tuple[Any, ...]) -> Iterator[Params]:
+        """The parameters at `point`, with one moved by a step or to another category."""
+        params = self.decode(point)
         for name, a in self._axes.items():
-            yield from (own | {name: other} for other in a.neighbours(own[name]))
+            yield from (params | {name: other} for other in a.neighbours(params[name]))
