@@ -1,5 +1,7 @@
 """Names for the coordinates of `x0`, as the columns of a table."""
 
+import collections
+
 import jax
 import numpy as np
 
@@ -28,8 +30,11 @@ def variables(layout: Layout) -> list[Variable]:
 
 def column_names(named: list[Variable]) -> list[str]:
     """A name for each flat coordinate, such as `gain` or `offsets[1]`."""
-    return [
+    names = [
         f"{name}[{', '.join(map(str, index))}]" if index else name
         for name, shape in named
         for index in np.ndindex(*shape)
     ]
+    # A key with a dot or a bracket in it may spell another coordinate's name.
+    counts = collections.Counter(names)
+    return [name if counts[name] == 1 else f"{name} #{i}" for i, name in enumerate(names)]

@@ -24,7 +24,12 @@ def read_known(known: Any, layout: Layout, task: Task) -> Known | None:
     """Return flat points and their values, or `None` if there are none."""
     if known is None:
         return None
-    if is_pandas(known) and "value" in getattr(known, "columns", ()):
+    if is_pandas(known) and known.ndim == 2:
+        if "value" not in known.columns:
+            raise ValueError(
+                f"known needs a column named 'value', but has {list(known.columns)[:20]}. Rename "
+                "one, or give (frame, values)."
+            )
         known = known, known["value"]
     if not isinstance(known, tuple | list) or len(known) != 2:
         raise TypeError(
@@ -33,7 +38,10 @@ def read_known(known: Any, layout: Layout, task: Task) -> Known | None:
         )
     values = _numbers(known[1])
     if values is None or values.shape[1:] not in ((), (1,)) or not values.ndim:
-        raise ValueError("known must be (points, values), with one real value for each point.")
+        raise ValueError(
+            "known must be (points, values), with one real value for each point, and NaN for one "
+            "that failed. For a single evaluation, write ([point], [value])."
+        )
     if not len(values) and not np.size(jax.tree.leaves(known[0])):
         return None
     points = _flat_points(known[0], layout, len(values))

@@ -18,7 +18,7 @@ from randjax.core.calls.values import as_float
 from randjax.core.fields import whole_number
 from randjax.core.objective import describe
 from randjax.core.result import Result
-from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder
+from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder, read_folder
 from randjax.drivers.checkpoints.journal import Event, Journal
 from randjax.drivers.checkpoints.replay import resume
 from randjax.drivers.checkpoints.settings import STUDY, Settings
@@ -83,13 +83,15 @@ class Study:
         checkpoint: Folder | None = None,
     ) -> None:
         given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+        if maximize not in (False, True):
+            raise ValueError(f"maximize must be True or False, got {maximize!r}.")
         self._workers = whole_number("workers", workers, at_least=1)
         with jax.enable_x64(True):
             plan = make_plan(given, sign=-1 if maximize else 1, deterministic=False)
         self._plan = plan.for_workers(self._workers)
         self._unflatten = plan.layout.host_unflattener()
         self._lock = threading.RLock()
-        self._folder = None if checkpoint is None else Path(checkpoint).absolute()
+        self._folder = None if checkpoint is None else read_folder(checkpoint).absolute()
         self._journals: list[Journal] = []
         self._events: list[Event] = []  # in place of the journals, if there is no folder
         self._id, self._desk = uuid.uuid4().hex, None

@@ -1,5 +1,7 @@
 """Callbacks, Ctrl-C, larger budgets and earlier evaluations."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,6 +141,51 @@ def test_evaluations_are_read_by_name_and_carry_over_to_another_method(tmp_path)
     assert list(frame) == ["evaluation", "x.value", "w[0]", "w[1]", "value"]
     second = minimize(box, x0, budget=1, known=frame[frame.columns[::-1]])
     assert second.state.best_value <= first.value == frame["value"].min()
+
+
+def test_coordinates_that_spell_one_name_get_columns_of_their_own(tmp_path):
+    box, x0 = BlackBox(lambda p: p["a.b"] ** 2 + p["a"]["b"]), {"a.b": 0, "a": {"b": 0}}
+    first = minimize(box, x0, budget=24, checkpoint=tmp_path)
+    frame = randjax.read_evaluations(tmp_path)
+    assert list(frame) == ["evaluation", "a.b #0", "a.b #1", "value"]
+    assert minimize(box, x0, budget=1, known=frame).x == first.x
+
+
+def test_a_checkpoint_refuses_the_same_numbers_under_other_names(tmp_path):
+    box = BlackBox(lambda p: p["b"])
+    minimize(box, {"a": 0, "b": 0}, budget=8, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=r"variables are \['a', 'b'\], not \['b', 'c'\]"):
+        minimize(box, {"b": 0, "c": 0}, budget=8, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"revisions": {"RandomSearch": 9}}, "revision 9 of RandomSearch"),
+        ({"legs": [{"budget": 100, "start": 0, "afresh": False}]}, "damaged"),
+        ({"version": 0}, "damaged"),
+    ],
+)
+def test_a_manifest_that_cannot_be_followed_is_refused_untouched(tmp_path, change, message):
+    minimize(BlackBox(bowl), checkpoint=tmp_path)
+    path = tmp_path / "checkpoint.json"
+    path.write_text(text := json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(ValueError, match=message):
+        minimize(BlackBox(bowl), budget=200, checkpoint=tmp_path)
+    assert path.read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"checkpoint": True}, "path of a folder"),
+        ({"known": pd.DataFrame({"loss": [1.0]})}, "column named 'value'"),
+        ({"known": ([1, 1], 0.0)}, "single evaluation"),
+    ],
+)
+def test_wrong_options_name_the_cure(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimize(BlackBox(bowl), **options)
 
 
 POINTS = np.arange(9.0).reshape(3, 3)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from randjax.core.columns import Variable, variables
+from randjax.core.columns import Variable, column_names, variables
 from randjax.core.files import atomic_write, holds_files, locked
 from randjax.core.markers.stored import describe_markers
 from randjax.drivers.checkpoints.settings import Settings
@@ -62,6 +62,7 @@ class Checkpoint:
         if (path / _MANIFEST).exists():
             stored = read_manifest(path)
             settings.check(path, stored.settings, stored.revisions, stored.version)
+            _check_variables(path, stored, named)
             self._manifest = new._replace(id=stored.id, legs=stored.legs)
         else:
             self._write(new)
@@ -85,10 +86,20 @@ class Checkpoint:
         self._manifest = manifest
 
 
+def _check_variables(folder: Path, stored: Manifest, named: list[Variable]) -> None:
+    """Equal numbers under other names would give each stored value to the wrong variable."""
+    if stored.version > 1 and stored.variables != named:
+        then, now = (column_names(each)[:20] for each in (stored.variables, named))
+        raise ValueError(
+            f"The checkpoint {folder} belongs to another run: its variables are {then}, not {now}. "
+            "Repeat its x0, or name a new folder."
+        )
+
+
 @contextlib.contextmanager
 def claim(folder: Folder, *, wait: bool = False) -> Iterator[Path]:
     """Hold a folder that is new, empty or a checkpoint, against other runs."""
-    folder = Path(folder)
+    folder = read_folder(folder)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
     if holds_files(folder) and not (folder / _MANIFEST).exists():
@@ -96,6 +107,13 @@ def claim(folder: Folder, *, wait: bool = False) -> Iterator[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder, f"Another run is using the checkpoint {folder}.", wait=wait):
         yield folder
+
+
+def read_folder(folder: Any) -> Path:
+    """Check a user's `checkpoint`."""
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}.")
+    return Path(folder)
 
 
 def holder(folder: Path) -> str | None:
@@ -114,9 +132,11 @@ def read_manifest(folder: Path) -> Manifest:
         known, version = content["format"] == FORMAT, int(content["version"])
         if known and version == 1:
             return _from_version_1(dict(content["settings"]))
-        if known and version == VERSION:
+        if known and version <= VERSION:
             named = [(name, tuple(shape)) for name, shape in content["variables"]]
             legs = [Leg(**leg) for leg in content["legs"]]
+            if version < 1 or not legs[0].afresh:
+                raise ValueError
             settings = {**content["settings"], "budget": str(legs[-1].budget)}
             rest = content["revisions"], named, legs, tuple(content.get("markers", ()))
             return Manifest(version, content["id"], settings, *rest)

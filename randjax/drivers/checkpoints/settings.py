@@ -63,6 +63,12 @@ class Settings:
             given["budget"] = stored["budget"]
             if "history" in given and stored.get("history") == stored["budget"]:
                 given["history"] = stored["history"]  # It was cut to one entry an evaluation.
+        for name, now in self.revisions.items():
+            if revised.get(name, now) > now:
+                raise ValueError(
+                    f"The checkpoint {folder} was made by revision {revised[name]} of {name}, "
+                    f"newer than {now}. Upgrade the package that provides it."
+                )
         is_revised = any(revised.get(name, 1) != now for name, now in self.revisions.items())
         # A hyperparameter that the stored run did not know is a later addition, not a difference.
         for name, value in stored.items():
