@@ -74,7 +74,7 @@ def neighbour(
     words = jax.random.key_data(read_key(key))
     xp = arithmetic_for(words, lane, step)
     shift = xp.add(xp.multiply(lane, _LANE_STRIDE), xp.multiply(step, _STEP_STRIDE))
-    return key_like(key, xp.asarray(words) + xp.stack([shift, step]))
+    return key_like(key, xp.asarray(words) + xp.where(xp.arange(2) == 0, shift, step))
 
 
 def arithmetic_for(*words: Any) -> Any:

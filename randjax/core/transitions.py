@@ -1,4 +1,7 @@
-"""What the core does around a method's hooks, once for all methods and drivers."""
+"""What the core does around a method's hooks, once for all methods and drivers.
+
+Points and values pass through `once` here, so no method needs to guard them from being recomputed.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -12,7 +15,7 @@ from randjax.core.fingerprint import revisions
 from randjax.core.layout import Layout
 from randjax.core.state import Batch, Info, Origin, State, flat_points
 from randjax.core.task import Task
-from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, select
+from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, once, select
 
 if TYPE_CHECKING:
     from randjax.core.algorithm import Algorithm
@@ -86,7 +89,7 @@ def propose(
             f"got {batch.x.shape}. For a single point x, return x[None]."
         )
     x = batch.x.astype(task.dtype)
-    x = task.clip(jnp.where(jnp.isfinite(x), x, task.x0[None]))
+    x = once(task.clip(jnp.where(jnp.isfinite(x), x, task.x0[None])))
 
     size = len(x)
     mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
@@ -134,6 +137,7 @@ def absorb(
         recall, recalled = state._recall.exchange(task.snap(x), values, batch.mask)
         values = jnp.where(batch.mask | ~mask, values, recalled)
         state = dataclasses.replace(state, _recall=recall)
+    values = once(values)
 
     flat = Batch(x, mask=mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
     method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)

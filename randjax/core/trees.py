@@ -69,5 +69,13 @@ def once(tree: T) -> T:
     """
     if jax.default_backend() != "cpu":
         return tree
-    blank = functools.partial(jax.tree.map, jnp.zeros_like)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
+    return jax.lax.cond(_hidden(True), _same, _hidden, tree)
+
+
+def _same(tree: T) -> T:
+    return tree
+
+
+def _hidden(tree: T) -> T:
+    """`tree`, though XLA cannot tell until it is too late to drop a branch. It costs no kernel."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)

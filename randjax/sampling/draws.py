@@ -22,6 +22,7 @@ from randjax.sampling.threefry import Words, threefry
 _Shape = int | Sequence[int]
 # `split` and `fold_in` count with a first word of 0, so draws never repeat a derived key's bits.
 _DRAW_COUNTER = np.uint32(1 << 31)
+_MOST_PAIRS_SELECTED = 128
 
 
 def uniform(
@@ -77,7 +78,14 @@ def _draw(law: str, key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype[A
         return _blocks(lambda *block: pair(*block)[0], words, 1).reshape(shape)
     # A kernel has one output, so only a complex number gets both words from one encryption.
     pairs = _blocks(lambda *block: jax.lax.complex(*pair(*block)), words, (size + 1) // 2)
-    return jnp.stack([pairs.real, pairs.imag], axis=-1).ravel()[:size].reshape(shape)
+    return _interleaved(pairs.real, pairs.imag)[:size].reshape(shape)
+
+
+def _interleaved(even: Float[Array, " n"], odd: Float[Array, " n"]) -> Float[Array, " 2*n"]:
+    if len(even) > _MOST_PAIRS_SELECTED:
+        return jnp.stack([even, odd], axis=-1).ravel()
+    # Unlike a stack, this needs no kernel of its own.
+    return jnp.where(jnp.arange(2)[None] == 0, even[:, None], odd[:, None]).ravel()
 
 
 def _blocks(

@@ -38,7 +38,7 @@ class Program:
         rank = self.between(rank, 3)
         lengths = [max(self.pick(0, 1, 1, 2, 2, 3, 3, 3, 4), shortest) for _ in range(rank)]
         if rank == 1 and self.pick(True, False):
-            lengths[0] = self.pick(32, 33)  # either side of the limit for unrolling
+            lengths[0] = self.pick(32, 33, 36)  # either side of the limit for unrolling
         return tuple(lengths)
 
     def axes(self, rank):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from randjax.core.trees import once
 from randjax.drivers.compiled import lanes
 from randjax.drivers.compiled.lane_rules import Rule
 
@@ -80,6 +81,9 @@ def arithmetic(x):
         x.prod(axis=0),
         (x > 0).any(axis=0),
         jnp.tile(x, 20).sum(axis=1),
+        jnp.cumsum(jnp.tile(x.ravel(), 3)).sum(),
+        jnp.cumsum(jnp.tile(x, 25), axis=1).T[3:].min(axis=0),
+        (jnp.cumsum(jnp.tile(x[:1], 9), axis=1) > -5).all(),
         x[:0].sum(),
         jnp.cumsum(x, axis=1),
         jnp.sort(x),
@@ -123,6 +127,27 @@ def test_agrees_with_vmap(fn, caplog):
 def test_the_seeds_really_go_last():
     program = str(jax.make_jaxpr(jax.vmap(with_seeds_last(jnp.sin)))(INPUTS))
     assert f"f32[3,4,{SEEDS}] = sin" in program
+
+
+def test_only_arrays_that_it_batches_itself_can_be_too_large(monkeypatch):
+    def large(x):
+        return jnp.sort(jnp.tile(x, 200))[:, :4]
+
+    def is_batched_here(fn):
+        uses = []
+        monkeypatch.setitem(lanes.RULES, "sin", Rule(lambda *_: uses.append(1)))
+        jax.eval_shape(jax.vmap(with_seeds_last(lambda x: jnp.sin(fn(x)))), INPUTS)
+        return bool(uses)
+
+    assert not is_batched_here(large)
+    assert is_batched_here(jax.custom_batching.sequential_vmap(large))
+
+
+def test_a_barrier_leaves_shared_values_shared():
+    def fn(x):
+        return lanes.seeds_last(lambda: once(lax.optimization_barrier((x, jnp.asarray(MATRIX)))))
+
+    chex.assert_trees_all_equal(jax.vmap(fn, out_axes=(0, None))(INPUTS), (INPUTS, MATRIX))
 
 
 def test_the_switch_leaves_the_seeds_first(monkeypatch):

@@ -30,6 +30,11 @@ def control_flow(equation: Any) -> str | None:
     return name if name in ("cond", "while") else "call"
 
 
+def is_barrier(equation: Any) -> bool:
+    """Whether an equation hands on each operand as it is."""
+    return equation.primitive.name == "optimization_barrier" and not equation.params
+
+
 def callee(equation: Any) -> Any:
     """The program of a call."""
     return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
@@ -94,6 +99,8 @@ class Dependence:
         """For each result, whether it varies when the flagged operands do."""
         if equation.primitive.name in RULES:
             return [True] * len(equation.outvars)
+        if is_barrier(equation):
+            return flags
         question = id(equation), tuple(flags)
         if question not in self._known:
             self._known[question] = self._work_out(equation, flags)

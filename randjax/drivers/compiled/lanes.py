@@ -21,6 +21,7 @@ from randjax.drivers.compiled.dependence import (
     callee,
     control_flow,
     flags_of,
+    is_barrier,
     listed,
     loop_operands,
     values_of,
@@ -75,8 +76,10 @@ def _without_gradient(constant: Any) -> Any:
 
 
 def _largest_array(jaxpr: Any) -> int:
+    """The size of the largest array that is ours to batch. A `custom_vmap` batches its own."""
     sizes = [getattr(out.aval, "size", 0) for eqn in jaxpr.eqns for out in eqn.outvars]
-    parameters = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
+    ours = (eqn for eqn in jaxpr.eqns if eqn.primitive.name != "custom_vmap_call")
+    parameters = jax.tree.leaves([equation.params for equation in ours])
     inner = (getattr(item, "jaxpr", item) for item in parameters)
     return max([0, *sizes, *(_largest_array(item) for item in inner if hasattr(item, "eqns"))])
 
@@ -109,9 +112,11 @@ class _Batcher:
         return self.interpret(closed.jaxpr, [Value(item, False) for item in closed.consts] + inputs)
 
     def _apply(self, equation: Any, operands: list[Value]) -> list[Value]:
-        if not any(flags_of(operands)):
-            results = listed(equation, bind(equation, *(value.array for value in operands)))
-            return [Value(array, False) for array in results]
+        flags, arrays = flags_of(operands), [value.array for value in operands]
+        if not any(flags):
+            return [Value(array, False) for array in listed(equation, bind(equation, *arrays))]
+        if is_barrier(equation):
+            return values_of(bind(equation, *arrays), flags)
         match control_flow(equation):
             case "call":
                 return self._call(callee(equation), operands)

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from randjax.core import transitions
 from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
@@ -57,6 +56,4 @@ class Fused(eqx.Module):
     def _advance(self, state: State, mark: Any) -> tuple[State, Any]:
         plan = self.plan
         state = loop.search(plan, self.objective, state, mark)
-        key = plan.search_key(state.steps)
-        batch = eqx.filter_eval_shape(transitions.propose, plan.algorithm, key, state, True)
-        return state, (plan.checkpoint(state), plan.finished(state), batch.mask.shape[0])
+        return state, (plan.checkpoint(state), plan.finished(state), loop.batch_size(plan, state))

@@ -13,7 +13,6 @@ from randjax.core.evaluation import evaluate
 from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.core.trees import once
 from randjax.drivers.compiled.lanes import seeds_last
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude
 from randjax.drivers.plan import Plan
@@ -64,7 +63,7 @@ def search(
             blank = jnp.zeros(len(batch.mask), state.task.dtype)
             values = jax.lax.cond(batch.mask.any(), measure, lambda: blank)
         else:
-            values = once(measure())
+            values = measure()
         return transitions.absorb(algorithm, state, batch, values if plan.sign > 0 else -values)[0]
 
     return seeds_last(lambda: jax.lax.while_loop(unfinished, step, state))
@@ -73,9 +72,8 @@ def search(
 def batch_size(plan: Plan, state: State) -> int:
     """The number of rows in each of the method's batches."""
     key = plan.search_key(state.steps)
-    return eqx.filter_eval_shape(transitions.propose, plan.algorithm, key, state, True).mask.shape[
-        0
-    ]
+    batch = eqx.filter_eval_shape(transitions.propose, plan.algorithm, key, state, True)
+    return batch.mask.shape[0]
 
 
 def finish(
