@@ -12,6 +12,7 @@ import randjax
 from randjax import BlackBox, Status
 from randjax.core.known import read_known
 from randjax.core.task import read_task
+from randjax.drivers.host.stepper import Stepper
 
 KEY = jax.random.key(0)
 BATCHES = randjax.RandomSearch(batch_size=8)
@@ -105,6 +106,22 @@ def test_ctrl_c_between_compiled_segments_carries_the_result():
     with pytest.raises(KeyboardInterrupt) as caught:
         minimize(bowl, callback=interrupt)
     assert caught.value.result.evaluations == 8
+
+
+def test_ctrl_c_in_a_plain_run_of_a_jax_objective_carries_the_result(monkeypatch):
+    show = Stepper.show
+
+    def interrupt(stepper, words):
+        show(stepper, words)
+        if stepper.evaluations == 24:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Stepper, "show", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        minimize(bowl)
+    result = caught.value.result
+    assert (result.status, result.evaluations) == (Status.STOPPED, 24)
+    assert result.value == pytest.approx(float(bowl(result.x)), rel=1e-5)
 
 
 @pytest.mark.parametrize("interrupt_at", [None, 29, 58])

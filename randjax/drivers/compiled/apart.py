@@ -88,7 +88,7 @@ class Apart:
         self._shown: State | None = None
 
     def begin(self) -> State:
-        return self._read()[0]
+        return self.read()[0]
 
     def advance(self, state: State, mark: int) -> tuple[State, Any]:
         stepper, evaluate = self._stepper, self._evaluate
@@ -101,7 +101,7 @@ class Apart:
         last_start = mark - stepper.size if mark < limit else limit
         while not stepper.finished and stepper.evaluations <= last_start:
             stepper.show(step(stepper.words, evaluate(stepper.words)))
-        state, entry = self._read()
+        state, entry = self.read()
         return state, (entry, stepper.finished, stepper.size)
 
     def finish(self, state: State, checkpoints: Any, stopped: bool = False) -> Result:
@@ -124,7 +124,8 @@ class Apart:
             return self._evaluate(words)
         return np.zeros(stepper.size, self._plan.task.dtype).view(np.uint32)
 
-    def _read(self) -> tuple[State, Any]:
+    def read(self) -> tuple[State, Any]:
+        """The state after the last whole step, and its history entry."""
         self._shown, entry = self._stepper.read()
         return self._shown, entry
 

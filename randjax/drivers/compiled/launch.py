@@ -1,5 +1,6 @@
 """Running the compiled driver from ordinary Python, outside `jit` and `vmap`."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.drivers.compiled import apart, loop, meshes
 from randjax.drivers.plan import Plan
+from randjax.drivers.progress import attach_result
 
 
 def launch(plan: Plan, objective: Objective) -> Result:
@@ -21,10 +23,22 @@ def launch(plan: Plan, objective: Objective) -> Result:
         return meshes.run(plan, objective)
     run = apart.Apart(plan, objective)
     state, entries = run.begin(), []
-    for mark in [int(plan.budget)] if plan.marks is None else plan.marks.tolist():
-        state, (entry, *_) = run.advance(state, mark)
-        entries.append(entry)
-    return run.finish(state, [np.stack(column) for column in zip(*entries, strict=True)])
+    marks = [int(plan.budget)] if plan.marks is None else plan.marks.tolist()
+    try:
+        for mark in marks:
+            state, (entry, *_) = run.advance(state, mark)
+            entries.append(entry)
+        return run.finish(state, _columns(entries))
+    except KeyboardInterrupt as interrupt:
+        state, entry = run.read()
+        entries += [entry] * (len(marks) - len(entries))
+        result = run.finish(state, _columns(entries), stopped=True)
+        attach_result(interrupt, dataclasses.replace(result, x=plan.layout.labelled(result.x)))
+        raise
+
+
+def _columns(entries: list[Any]) -> list[np.ndarray]:
+    return [np.stack(column) for column in zip(*entries, strict=True)]
 
 
 def stages(plan: Plan, objective: Objective) -> "Fused | apart.Apart":
