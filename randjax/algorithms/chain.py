@@ -104,15 +104,19 @@ class Chain(Algorithm):
         shared = any(batch.streams is not None for batch in batches)
         padded = [_pad(batch, size, shared) for batch in batches]
         x, mask, groups, streams = once(_pick(state.stage, padded))
-        return Batch(
-            x, mask=mask, groups=groups if grouped else None, streams=streams, memo=batches
+        groups, metric = (
+            groups if grouped else None,
+            _pick(state.stage, [b.metric for b in batches]),
         )
+        return Batch(x, mask=mask, groups=groups, streams=streams, memo=batches, metric=metric)
 
     def update(
         self, state: ChainState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> ChainState:
         stages = tuple(
-            tell_if(state.stage == i, method, state.stages[i], batch.memo[i], values)
+            tell_if(
+                state.stage == i, method, state.stages[i], batch.memo[i].repaired_as(batch), values
+            )
             for i, method in enumerate(self.methods)
         )
         state = state._replace(stages=stages)

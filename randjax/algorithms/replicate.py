@@ -145,7 +145,14 @@ class Replicate(Algorithm):
             # The k-th runs of all points on one stream share a stream, and no two runs of a point.
             made = state.tally.finite + state.tally.failed
             streams = jnp.where(streams >= 0, (streams * _STREAM_SPACING + made) & 0x7FFF_FFFF, -1)
-        return Batch(batch.x, mask=mask, groups=batch.groups, streams=streams, memo=(batch, key))
+        return Batch(
+            batch.x,
+            mask=mask,
+            groups=batch.groups,
+            streams=streams,
+            memo=(batch, key),
+            metric=batch.metric,
+        )
 
     def update(
         self, state: ReplicateState, batch: Batch, values: Float[Array, " b"], task: Task
@@ -167,7 +174,7 @@ class Replicate(Algorithm):
         repeating = once(jnp.any(pending))
 
         means = jnp.where(failed, jnp.inf, tally.mean)
-        inner = tell_if(~repeating, self.method, state.inner, asked, means)
+        inner = tell_if(~repeating, self.method, state.inner, asked.repaired_as(batch), means)
         tally = tally._replace(settled=~pending)
         tally = jax.tree.map(lambda leaf: jnp.where(repeating, leaf, jnp.zeros_like(leaf)), tally)
         return state._replace(inner=inner, tally=tally, repeating=repeating)

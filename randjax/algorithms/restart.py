@@ -119,14 +119,13 @@ class Restart(Algorithm):
 
     def propose(self, key: PRNGKeyArray, state: RestartState, task: Task) -> Batch:
         batch, _ = self.method.ask(key, state.inner)
-        return Batch(
-            batch.x, mask=batch.mask, groups=batch.groups, streams=batch.streams, memo=batch
-        )
+        shared = {"groups": batch.groups, "streams": batch.streams, "metric": batch.metric}
+        return Batch(batch.x, mask=batch.mask, memo=batch, **shared)
 
     def update(
         self, state: RestartState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> RestartState:
-        inner, info = self.method.tell(state.inner, batch.memo, values)
+        inner, info = self.method.tell(state.inner, batch.memo.repaired_as(batch), values)
         return when(info.done, functools.partial(self._next_run, task), state._replace(inner=inner))
 
     def estimate(self, state: RestartState, task: Task) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from randjax.core import transitions
 from randjax.core.black_box import BlackBox
 from randjax.core.calls.values import real_array
+from randjax.core.constraints.start import constrain
 from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, stream_key
 from randjax.core.fields import check_fields, is_traced
 from randjax.core.keys import as_threefry, read_key
@@ -60,7 +61,7 @@ class Algorithm(eqx.Module):
 
     @abc.abstractmethod
     def propose(self, key: PRNGKeyArray, state: Any, task: Task) -> Float[Array, "b d"] | Batch:
-        """Return the next points, or a `Batch` of them. The core clips them to the bounds."""
+        """Return the next points, or a `Batch` of them. The core makes them feasible."""
 
     @abc.abstractmethod
     def update(self, state: Any, batch: Batch, values: Float[Array, " b"], task: Task) -> Any:
@@ -135,18 +136,24 @@ class Algorithm(eqx.Module):
         bounds: Any = None,
         scale: PyTree = None,
         budget: int | None = None,
+        *,
+        constraints: Any = None,
     ) -> State:
         """Start a run. The arguments mean what they do in `randjax.minimize`.
 
         With a `budget`, `ask` masks the rows beyond it. Without one the run has no end, and
-        schedules are fitted to 1,000 evaluations a dimension.
+        schedules are fitted to 1,000 evaluations a dimension. `constraints` must be JAX functions
+        here; if no feasible point is found, the run is `done` from the start.
         """
         budget = None if budget is None else read_budget(budget)
         task, layout, _ = read_task(x0, bounds, scale, budget)
         check_fit(self, task.dim, budget)
-        limit = np.asarray(budget or MAX_BUDGET, np.int32)
+        limit: Any = np.asarray(budget or MAX_BUDGET, np.int32)
+        task, feasible_set, feasible = constrain(constraints, task, layout, on_host=False)
+        limit = limit if feasible is None else jnp.where(feasible, limit, 0)
         key = as_threefry(read_key(key))
         state = transitions.begin_run(self, key, stream_key(key), task, layout, limit)
+        state = dataclasses.replace(state, _constraints=feasible_set)
         return transitions.with_origin(state, self)
 
     def init_flat(

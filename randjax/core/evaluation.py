@@ -15,7 +15,7 @@ from randjax.core.calls.request import active_rows
 from randjax.core.keys import key_like, neighbour
 from randjax.core.layout import Layout
 from randjax.core.objective import Objective
-from randjax.core.state import Batch, State, flat_points
+from randjax.core.state import Batch, State, flat_points, safe_points
 
 # Far above any index of a `split`, so that no method derives the same key.
 _NOISE_STREAM = 0xFFFF_FFFF
@@ -54,7 +54,7 @@ def evaluate(
 
 def rows_of(key: PRNGKeyArray, state: State, batch: Batch) -> Rows:
     """Give each row of a batch its key and its index."""
-    points = flat_points(state, batch)
+    points = safe_points(state, flat_points(state, batch), batch.mask)
     size = len(points)
     groups = jnp.arange(size) if batch.groups is None else batch.groups
     if batch.streams is not None and batch.groups is not None:

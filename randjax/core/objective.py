@@ -85,7 +85,7 @@ class Objective(eqx.Module):
         try:
             value = self.fn(x, *self.args, **keywords)
         except Exception as error:
-            if not _is_tracing_error(error):
+            if not is_tracing_error(error):
                 raise
             raise TypeError(
                 f"JAX cannot trace the objective ({type(error).__name__}). Write it with "
@@ -105,7 +105,7 @@ def _global_generator_states() -> tuple[Any, ...]:
     return random.getstate(), *(np.asarray(part).tobytes() for part in numpy_state)
 
 
-def _is_tracing_error(error: BaseException | None) -> bool:
+def is_tracing_error(error: BaseException | None) -> bool:
     while error is not None:
         if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             return True

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -22,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     STALLED = 5
     STOPPED = 6
+    INFEASIBLE = 7
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -69,6 +71,16 @@ class Result(eqx.Module):
     state: State
     _status: Int[Array, ""]
     improved: Bool[Array, ""] | bool = True
+    _violation: Float[Array, ""] | None = None
+    # Under constraints, the answer's coordinates.
+    _flat: Float[Array, " d"] | None = None
+
+    @property
+    def violation(self) -> Float[Array, "..."]:
+        """The largest amount by which `x` misses a constraint, in that constraint's units."""
+        if self._violation is not None:
+            return self._violation
+        return (jnp if isinstance(self.value, jax.Array) else np).zeros_like(self.value)[()]
 
     @property
     def status(self) -> Status | Int[Array, "..."]:
@@ -90,10 +102,15 @@ class Result(eqx.Module):
         return {
             "x": format_point(self.x).replace("\n", "\n" + " " * 15),
             "value": f"{self.value:.7g}{error}",
+            **({} if self._violation is None else {"violation": f"{self._violation:.2g}"}),
             "evaluations": str(self.evaluations),
             "status": str(self.status),
             "success": str(self.success),
-            **({} if self.improved else {"improved": "False: nothing beat x0"}),
+            **(
+                {}
+                if self.improved or self._status == Status.INFEASIBLE
+                else {"improved": "False: nothing beat x0"}
+            ),
         }
 
     def _describe_many(self) -> dict[str, str]:

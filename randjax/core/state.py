@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.layout import Layout
 from randjax.core.recall import Recall
 from randjax.core.task import Task
@@ -23,6 +25,9 @@ class Batch(eqx.Module):
         streams: A row with a number from 0 up gets the same random numbers as every other row
             of the run with that number, whatever the batch. A row with -1 is left to `groups`.
         memo: Whatever `propose` wants `update` to know, such as the direction that it drew.
+        metric: Under constraints, a point p moves to the feasible `p + metric @ z` with the
+            shortest z. `propose` may give the shape of its steps; the default is `diag(scale)`.
+        distance: In `update` under constraints, that |z| for each row. Otherwise `None`.
     """
 
     x: PyTree[Float[Array, "b ..."]]
@@ -30,6 +35,8 @@ class Batch(eqx.Module):
     groups: Int[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     streams: Int[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     memo: Any = eqx.field(default=None, kw_only=True)
+    metric: Float[Array, "d d"] | None = eqx.field(default=None, kw_only=True)
+    distance: Float[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     # False if the run ends before all the rows that the method asked for are evaluated.
     _whole: Bool[Array, ""] | bool = eqx.field(default=True, kw_only=True, repr=False)
     # The flat points as `ask` gave them, so that `tell` can refuse others.
@@ -38,6 +45,13 @@ class Batch(eqx.Module):
     _flat: Float[Array, "b d"] | None = eqx.field(default=None, kw_only=True, repr=False)
     # The rows that the method asked for, and that get a value without an evaluation.
     _free: Bool[Array, " b"] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def repaired_as(self, outer: "Batch") -> "Batch":
+        """For a wrapper: its inner method's batch, moved as the first rows of its own were."""
+        if outer.distance is None:
+            return self
+        size = len(self.mask)
+        return dataclasses.replace(self, x=outer.x[:size], distance=outer.distance[:size])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +96,19 @@ class State(eqx.Module):
     _stream_seed: UInt32[Array, " words"] | None = eqx.field(default=None, repr=False)
     _origin: Origin | None = eqx.field(default=None, static=True, repr=False)
     _recall: Recall | None = eqx.field(default=None, repr=False)
+    _constraints: FeasibleSet | None = eqx.field(default=None, repr=False)
 
 
 def flat_points(state: State, batch: Batch) -> Float[Array, "b d"]:
     """The coordinates of a batch that `ask` returned."""
     return state._layout.flatten_rows(batch.x) if batch._flat is None else batch._flat
+
+
+def safe_points(
+    state: State, x: Float[Array, "b d"], mask: Bool[Array, " b"]
+) -> Float[Array, "b d"]:
+    """`x` with a feasible point in each masked row, since a program evaluates those too."""
+    return x if state._constraints is None else jnp.where(mask[:, None], x, state.best_x[None])
 
 
 class Info(eqx.Module):

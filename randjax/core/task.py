@@ -38,6 +38,8 @@ class Task(eqx.Module):
         unordered: Of those, the ones of a `Choice`, which count its options from 0; or `None`.
         period: Each coordinate's period or `inf`, or `None` if none has one. A periodic
             coordinate has no bounds.
+        constrained: The run has `constraints`. The core moves each proposed point into them, as
+            it clips it to the bounds, and `x0` is feasible. See `Batch.metric`.
     """
 
     x0: Float[Array, " d"]
@@ -48,6 +50,7 @@ class Task(eqx.Module):
     discrete: Bool[Array, " d"] | None = None
     unordered: Bool[Array, " d"] | None = None
     period: Float[Array, " d"] | None = None
+    constrained: bool = eqx.field(default=False, static=True)
 
     @property
     def dim(self) -> int:

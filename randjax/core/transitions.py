@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from randjax.core import screening
 from randjax.core.fields import is_traced
 from randjax.core.fingerprint import revisions
 from randjax.core.layout import Layout
-from randjax.core.state import Batch, Info, Origin, State, flat_points
+from randjax.core.state import Batch, Info, Origin, State, flat_points, safe_points
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, once, select
 
@@ -93,24 +94,27 @@ def propose(
 
     size = len(x)
     mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
-    free = None
-    if _screens(state):
-        recall = state._recall
-        free = jnp.zeros(size, bool) if recall is None else recall.repeats(task.snap(x), mask)
-        mask, free = mask & ~free, free & running
+    metric = None
+    if task.constrained:
+        metric = jnp.diag(task.scale) if batch.metric is None else batch.metric.astype(task.dtype)
+    x, mask, free, distance = screening.screen(state, x, mask, metric)
     whole = running
     if size > 1:
         counts = jnp.cumsum(mask, dtype=jnp.int32)
         affordable = counts <= state.limit - state.evaluations
         mask, whole = mask & affordable, affordable[-1] & running
+    if running is not True:
+        mask, free = mask & running, None if free is None else free & running
     return Batch(
-        state._layout.unflatten(x),
-        mask=mask if running is True else mask & running,
+        state._layout.unflatten(safe_points(state, x, mask)),
+        mask=mask,
+        metric=metric,
+        distance=distance,
         groups=batch.groups,
         streams=None if batch.streams is None else _read_streams(batch.streams, size, algorithm),
         memo=batch.memo,
         _whole=whole,
-        _flat=x if state._layout.markers else None,
+        _flat=x if state._layout.markers or state._constraints is not None else None,
         _free=free,
     )
 
@@ -133,13 +137,12 @@ def absorb(
     mask = batch.mask if batch._free is None else batch.mask | batch._free
     values = jnp.asarray(values, task.dtype)
     values = jnp.where(mask & jnp.isfinite(values), values, jnp.inf)
-    if state._recall is not None:
-        recall, recalled = state._recall.exchange(task.snap(x), values, batch.mask)
-        values = jnp.where(batch.mask | ~mask, values, recalled)
-        state = dataclasses.replace(state, _recall=recall)
+    state, values = screening.complete(state, batch, x, values)
     values = once(values)
 
     flat = Batch(x, mask=mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
+    if task.constrained:
+        flat = dataclasses.replace(flat, metric=batch.metric, distance=batch.distance)
     method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)
     method = conform(state.method, method, algorithm, "update")
 
@@ -194,6 +197,9 @@ def answer(algorithm: "Algorithm", state: State) -> tuple[Float[Array, " d"], Fl
     x, value = cast_floats(algorithm, task.dtype).estimate(state.method, task)
     estimate = task.snap(task.clip(jnp.asarray(x, task.dtype))), jnp.asarray(value, task.dtype)
     usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(x)) & jnp.isfinite(state.best_value)
+    if (repairer := screening.repairer_of(state)) is not None:
+        repaired = repairer.repair(estimate[0])
+        estimate, usable = (repaired.x, estimate[1]), usable & repaired.feasible
     return select(usable, estimate, (state.best_x, state.best_value))
 
 
@@ -201,7 +207,8 @@ def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     """Whether the method has stopped, or asks for no more evaluations."""
     stopped = cast_floats(algorithm, state.task.dtype).converged(state.method, state.task)
     return stopped | (
-        state._idle_steps >= (_MAX_SPARED_STEPS if _screens(state) else _MAX_IDLE_STEPS)
+        state._idle_steps
+        >= (_MAX_SPARED_STEPS if screening.is_screened(state) else _MAX_IDLE_STEPS)
     )
 
 
@@ -214,11 +221,6 @@ def collapsed(algorithm: "Algorithm", state: State) -> Bool[Array, ""] | bool:
 def done(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     """Whether further steps change nothing."""
     return (state.evaluations >= state.limit) | converged(algorithm, state)
-
-
-def _screens(state: State) -> bool:
-    """Whether rows may be free: by the state's own doing, or by that of a driver on the host."""
-    return state._origin is not None and state.task.discrete is not None
 
 
 def _observe(state: State, x: Float[Array, "n d"], values: Float[Array, " n"]) -> State:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from randjax.core import transitions
+from randjax.core import screening, transitions
 from randjax.core.result import History, Result, Status
 from randjax.core.state import State
 from randjax.core.trees import select
@@ -100,13 +100,17 @@ def conclude(
         use_lowest |= _no_better_than_start(state, value, measured)
     x, value = select(use_lowest, (state.best_x, state.best_value), (x, value))
 
-    finite = jnp.isfinite(value)
+    if plan.feasible is not None:
+        value = jnp.where(plan.feasible, value, jnp.nan)
+
+    finite, repairer = jnp.isfinite(value), screening.repairer_of(state)
     reached = plan.reached(state)
     if plan.target is not None:
         reached |= (count > 0) & (value <= plan.target)
     converged = transitions.converged(plan.algorithm, state)
     endings = {
         Status.INVALID_INPUT: ~jnp.asarray(plan.valid),
+        **({} if plan.feasible is None else {Status.INFEASIBLE: ~jnp.asarray(plan.feasible)}),
         Status.NO_FINITE_VALUE: ~finite,
         Status.TARGET_REACHED: reached,
         Status.STOPPED: stopped,
@@ -124,6 +128,8 @@ def conclude(
         state=state,
         _status=status.astype(jnp.int32),
         improved=finite & jnp.any(x != plan.x0),
+        _violation=None if repairer is None else repairer.violation(x),
+        _flat=x if plan.task.constrained else None,
     )
 
 

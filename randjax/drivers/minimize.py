@@ -33,6 +33,7 @@ def minimize(
     budget: int,
     method: str | Algorithm = "auto",
     bounds: Any = None,
+    constraints: Any = None,
     scale: PyTree = None,
     args: tuple[Any, ...] = (),
     target: float | None = None,
@@ -50,11 +51,15 @@ def minimize(
             (the 1-based index of the evaluation), if it has those parameters. Wrap a function
             that JAX cannot trace in `BlackBox`.
         x0: The start: any pytree. In an Equinox module only the float arrays are searched.
+            `Real`, `Integer` and `Choice` mark other kinds of variable.
         key: The run is a function of this key.
         budget: The most evaluations to make, confirmation included.
         method: A name from `randjax.available()`, or an `Algorithm`.
         bounds: `(lower, upper)`, each a number, `None` or a pytree like `x0`. No evaluation
             falls outside.
+        constraints: A cheap function of `x`, feasible where all its values are at most zero;
+            SciPy's `LinearConstraint` or `NonlinearConstraint`; or a list of them. `fn` is called
+            only at feasible points. If none is found, the status is `INFEASIBLE`.
         scale: A typical step for each coordinate. By default a fifth of the bounds' width, or
             else `max(|x0|, 1)`.
         args: Further arguments for `fn`.
@@ -71,7 +76,9 @@ def minimize(
         known: Earlier evaluations, which cost no budget: `(points, values)`, or a data frame from
             `randjax.read_evaluations`. The search starts from the best of them.
     """
-    given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+    given = Arguments(
+        x0, key, budget, method, bounds, scale, target, confirm, history, known, constraints
+    )
     return _optimize(1, fn, args, given, callback, progress, checkpoint)
 
 
@@ -83,6 +90,7 @@ def maximize(
     budget: int,
     method: str | Algorithm = "auto",
     bounds: Any = None,
+    constraints: Any = None,
     scale: PyTree = None,
     args: tuple[Any, ...] = (),
     target: float | None = None,
@@ -94,7 +102,9 @@ def maximize(
     known: Any = None,
 ) -> Result:
     """Mirror `minimize` on `-fn`, with the value, the target and the history in `fn`'s sign."""
-    given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+    given = Arguments(
+        x0, key, budget, method, bounds, scale, target, confirm, history, known, constraints
+    )
     return _optimize(-1, fn, args, given, callback, progress, checkpoint)
 
 
@@ -117,7 +127,7 @@ def _optimize(
         if _under_transformation(args, given):
             raise TypeError("A BlackBox runs as ordinary Python, so not under jit or vmap.")
         with jax.enable_x64(True):
-            plan = make_plan(given, sign=sign, deterministic=False)
+            plan = make_plan(given, sign=sign, deterministic=False, on_host=True)
         kind, drive = BLACK_BOX, run_black_box
     else:
         plan = make_plan(given, sign=sign, deterministic=not Objective(fn, args).noisy)

@@ -1,6 +1,7 @@
 """The checked settings of one run, and the rules that every driver follows."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from randjax import registry, sampling
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
+from randjax.core.constraints.feasible_set import FeasibleSet
+from randjax.core.constraints.repair import Repairer
+from randjax.core.constraints.start import constrain
 from randjax.core.fields import is_traced, whole_number
 from randjax.core.keys import neighbour, read_key
 from randjax.core.known import padded, read_known
@@ -39,6 +43,7 @@ class Arguments(NamedTuple):
     confirm: int | None
     history: int
     known: Any
+    constraints: Any = None
 
 
 class Plan(eqx.Module):
@@ -53,6 +58,7 @@ class Plan(eqx.Module):
         valid: Whether the traced arguments were valid; known ones were checked already.
         default_confirm: The user left `confirm` to us.
         recalls: The state keeps values, because the objective is exact and points will recur.
+        feasible: Under `constraints`, whether a start was found. If not, nothing is evaluated.
     """
 
     algorithm: Algorithm
@@ -68,10 +74,22 @@ class Plan(eqx.Module):
     sign: int = eqx.field(static=True)
     default_confirm: bool = eqx.field(static=True)
     recalls: bool = eqx.field(default=False, static=True)
+    constraints: FeasibleSet | None = None
+    feasible: Bool[Array, ""] | None = None
 
     @property
     def confirm(self) -> Int[Array, ""]:
-        return self.budget - self.task.budget
+        count = self.budget - self.task.budget
+        return count if self.feasible is None else count * self.feasible.astype(np.int32)
+
+    def repairer(self) -> Repairer | None:
+        """What moves points into the constraints, if there are any."""
+        constraints = self.constraints
+        return None if constraints is None else Repairer(constraints, self.layout, self.task)
+
+    def for_programs(self) -> "Plan":
+        """This plan less what a driver on the host deals with itself."""
+        return dataclasses.replace(self, known=None, constraints=None)
 
     def search_key(self, step: Int[Array, ""]) -> PRNGKeyArray:
         return neighbour(self.key, lane=_SEARCH, step=step)
@@ -89,6 +107,8 @@ class Plan(eqx.Module):
         state = transitions.begin_run(algorithm, key, streams, task, self.layout, task.budget)
         if self.recalls:
             state = dataclasses.replace(state, _recall=Recall.empty(task))
+        if self.constraints is not None:
+            state = dataclasses.replace(state, _constraints=self.constraints)
         return state if self.known is None else transitions.inform(algorithm, state, *self.known)
 
     def reached(self, state: State) -> Bool[Array, ""] | bool:
@@ -98,7 +118,8 @@ class Plan(eqx.Module):
         return (state.best_value <= self.target) & jnp.isfinite(state.best_value)
 
     def finished(self, state: State) -> Bool[Array, ""]:
-        return transitions.done(self.algorithm, state) | self.reached(state)
+        ended = transitions.done(self.algorithm, state) | self.reached(state)
+        return ended if self.feasible is None else ended | ~self.feasible
 
     def checkpoint(self, state: State) -> tuple[Float[Array, " d"], Array, Array]:
         """One entry of the history: the answer, its estimated value and the lowest value."""
@@ -125,7 +146,7 @@ class Plan(eqx.Module):
 
     def with_budget(self, budget: int) -> "Plan":
         """This plan for a run on the host as it was under an earlier budget."""
-        reserved = int(self.confirm)
+        reserved = int(self.budget - self.task.budget)
         if self.default_confirm:
             reserved = _reserve(self.algorithm, self.task.dim, budget, deterministic=False)
         counts: Any = np.array([budget, budget - reserved], np.int32)
@@ -139,8 +160,8 @@ class Plan(eqx.Module):
         return dataclasses.replace(self, key=key, task=self.task.replace(budget=left))
 
 
-def make_plan(given: Arguments, *, sign: int, deterministic: bool) -> Plan:
-    """Check the arguments of `minimize`."""
+def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool = False) -> Plan:
+    """Check the arguments of `minimize`. `on_host`, the constraints are ordinary Python."""
     algorithm = registry.read_method(given.method)
     budget = read_budget(given.budget)
     history = whole_number("history", given.history, at_least=0)
@@ -169,7 +190,29 @@ def make_plan(given: Arguments, *, sign: int, deterministic: bool) -> Plan:
         recalls=deterministic and layout.is_discrete,
     )
     known = read_known(given.known, layout, task)
-    return plan if known is None else plan.knowing(known[0], sign * known[1])
+    task, constraints, feasible = constrain(given.constraints, plan.task, layout, on_host=on_host)
+    if constraints is not None:
+        plan = dataclasses.replace(plan, task=task, constraints=constraints, feasible=feasible)
+    if known is None:
+        return plan
+    points, values = known
+    if constraints is not None:
+        plan, points = _keep_feasible(plan, points, values)
+    return plan.knowing(points, sign * values)
+
+
+def _keep_feasible(plan: Plan, points: Any, values: Any) -> tuple[Plan, Any]:
+    """Turn the known points that break a constraint into padding. Any other can be the start."""
+    assert plan.constraints is not None
+    holds = Repairer(plan.constraints, plan.layout, plan.task).holds(points)
+    xp: Any = jnp if is_traced(holds, plan.feasible, values) else np
+    if xp is np and not np.all(holds):
+        warnings.warn(
+            f"{np.sum(~holds)} of the {len(holds)} known points are infeasible, and are not used.",
+            stacklevel=2,
+        )
+    feasible = xp.asarray(plan.feasible | xp.any(holds & xp.isfinite(values)))
+    return dataclasses.replace(plan, feasible=feasible), xp.where(holds[:, None], points, np.nan)
 
 
 def log_spaced(budget: int, count: int) -> Any:

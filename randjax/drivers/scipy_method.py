@@ -28,6 +28,7 @@ _ENDINGS = {
     Status.TARGET_REACHED: (0, "The target is reached."),
     Status.STALLED: (2, "The search collapsed without converging."),
     Status.NO_FINITE_VALUE: (3, "The objective gave no finite value."),
+    Status.INFEASIBLE: (4, "No feasible point was found."),
     Status.STOPPED: (0, "The limit on iterations is reached."),
 }
 

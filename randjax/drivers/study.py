@@ -73,6 +73,7 @@ class Study:
         budget: int,
         method: str | Algorithm = "auto",
         bounds: Any = None,
+        constraints: Any = None,
         scale: PyTree = None,
         target: float | None = None,
         confirm: int | None = None,
@@ -82,12 +83,14 @@ class Study:
         maximize: bool = False,
         checkpoint: Folder | None = None,
     ) -> None:
-        given = Arguments(x0, key, budget, method, bounds, scale, target, confirm, history, known)
+        given = Arguments(
+            x0, key, budget, method, bounds, scale, target, confirm, history, known, constraints
+        )
         if maximize not in (False, True):
             raise ValueError(f"maximize must be True or False, got {maximize!r}.")
         self._workers = whole_number("workers", workers, at_least=1)
         with jax.enable_x64(True):
-            plan = make_plan(given, sign=-1 if maximize else 1, deterministic=False)
+            plan = make_plan(given, sign=-1 if maximize else 1, deterministic=False, on_host=True)
         self._plan = plan.for_workers(self._workers)
         self._unflatten = plan.layout.host_unflattener()
         self._lock = threading.RLock()
@@ -126,6 +129,8 @@ class Study:
     def ask(self) -> Trial:
         """Return the next trial. It never waits for those that are pending."""
         with self._up_to_date() as desk:
+            if self._plan.feasible is not None and not self._plan.feasible:
+                raise RuntimeError("No feasible point was found. See study.result().violation.")
             if desk.left <= 0:
                 raise RuntimeError(
                     f"All {self._plan.budget} trials have been asked for. Check study.done "

@@ -33,7 +33,7 @@ class Instance(eqx.Module):
     Args:
         fn: The objective: a JAX function or a `BlackBox`. To carry arrays, make it an Equinox
             module or a `jax.tree_util.Partial`.
-        x0, bounds, scale: As for `minimize`.
+        x0, bounds, constraints, scale: As for `minimize`.
         minimum, minimizer: The optimum's value and position, or `None` if unknown.
         noise_free: Scores a point in place of `fn`: without noise, and without the evaluation
             being logged or counted. Ordinary Python if `fn` is a `BlackBox`.
@@ -57,6 +57,7 @@ class Instance(eqx.Module):
         x0: PyTree,
         *,
         bounds: Any = None,
+        constraints: Any = None,
         scale: Any = None,
         minimum: ArrayLike | None = None,
         minimizer: PyTree | None = None,
@@ -71,6 +72,7 @@ class Instance(eqx.Module):
         self.minimum = minimum
         self.minimizer = minimizer if has_markers(x0) else as_point(minimizer)
         functions = {"fn": fn, "noise_free": noise_free, "regret": regret, "close": close}
+        functions["constraints"] = constraints
         leaves, self._structure = jax.tree.flatten(functions, lambda f: isinstance(f, BlackBox))
         self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         self._others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -79,6 +81,11 @@ class Instance(eqx.Module):
     def black_box(self) -> bool:
         """Whether the objective runs on the host."""
         return isinstance(self._function("fn"), BlackBox)
+
+    @property
+    def constraints(self) -> Any:
+        """What `minimize` takes as `constraints`, or `None`."""
+        return self._function("constraints")
 
     @property
     def exact(self) -> bool:
@@ -90,9 +97,10 @@ class Instance(eqx.Module):
         return add_noise(self._function("fn"), noise, minimum=self.minimum)
 
     def arguments(self, noise: str | Noise | None = None) -> dict[str, Any]:
-        """`fn`, `x0`, `bounds` and `scale`, for `minimize(**instance.arguments(noise), ...)`."""
+        """`fn`, `x0`, `bounds`, `scale` and any `constraints`, for `minimize(**arguments, ...)`."""
         fn = self.objective(noise)
-        return {"fn": fn, "x0": self.x0, "bounds": self.bounds, "scale": self.scale}
+        given = {"fn": fn, "x0": self.x0, "bounds": self.bounds, "scale": self.scale}
+        return given if self.constraints is None else given | {"constraints": self.constraints}
 
     def value(self, x: PyTree, *, key: PRNGKeyArray | None = None, repeats: int = 32) -> Any:
         """The noise-free value at `x`, or else the mean of `repeats` fresh evaluations."""

@@ -48,7 +48,7 @@ class Problem:
         name: Its label in results. Default: the function's name.
         x0: The start: any pytree, or a function `(key, dim)` that draws one. Default: a vector
             drawn uniformly within `bounds`; where they are open, normally with spread `scale`.
-        bounds, scale: As for `minimize`.
+        bounds, constraints, scale: As for `minimize`.
         dim: The dimension, or a list of those that exist. Default: what `x0`, `bounds`, `scale`
             or `minimizer` imply, else any.
         minimum: The optimum's value, if known, or a function of the dimension that gives it.
@@ -73,6 +73,7 @@ class Problem:
         name: str | None = None,
         x0: PyTree | Callable[[PRNGKeyArray, int], PyTree] | None = None,
         bounds: Any = None,
+        constraints: Any = None,
         scale: Any = None,
         dim: int | Iterable[int] | None = None,
         minimum: float | Callable[[int], float] | None = None,
@@ -88,6 +89,7 @@ class Problem:
         self.name = name or _name_of(self if fn is None else fn)
         self.x0 = x0 if _is_function(x0) else as_point(x0)
         self.bounds = bounds
+        self.constraints = constraints
         self.scale = scale
         self.minimum = minimum if callable(minimum) else _checked_minimum(minimum)
         self.minimizer: Any = minimizer
@@ -157,6 +159,7 @@ class Problem:
             self.fn,
             x0,
             bounds=self.bounds,
+            constraints=self.constraints,
             scale=self.scale,
             minimum=_checked_minimum(self.minimum(dim)) if callable(self.minimum) else self.minimum,
             minimizer=self.minimizer(dim) if _is_function(self.minimizer) else self.minimizer,

@@ -89,7 +89,7 @@ def test_step_is_ask_evaluate_tell_and_bound_methods_jit():
 
 def test_tell_wants_one_value_for_each_row():
     batch, state = Recorder().ask(KEY, Recorder().init(KEY, [0.0]))
-    with pytest.raises(ValueError, match=r"shape \(4,\).*got shape \(3,\)"):
+    with pytest.raises(ValueError, match=r"shape \(4,\).*got an array of shape \(3,\)"):
         Recorder().tell(state, batch, np.zeros(3))
 
 

@@ -55,6 +55,11 @@ class Choice(Marker):
         """The number of options."""
         return len(self.table if self.objects is None else self.objects.items)
 
+    @property
+    def is_scalar(self) -> bool:
+        """Whether each option is one number."""
+        return self.table is not None and self.table.ndim == 1
+
     def cast(self, dtype: np.dtype[Any]) -> Self:
         table = self.table
         if table is not None:

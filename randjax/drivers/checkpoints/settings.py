@@ -40,6 +40,8 @@ class Settings:
             "x0": plan.x0,
             "lower bounds": lower,
             "upper bounds": upper,
+            # Like the objective, a constraint's function is taken on trust.
+            "constraints": None if plan.constraints is None else plan.constraints.numbers(),
             "scale": _DEFAULT if scale is None else self._scale,
             "target": None if plan.target is None else plan.sign * plan.target,
             # Other objects have no lasting identity, and strings are often temporary paths.
@@ -55,7 +57,7 @@ class Settings:
         self, folder: Path, stored: dict[str, str], revised: dict[str, int], version: int
     ) -> None:
         """Raise unless this is the stored run, with the same budget or a larger one."""
-        given, stored = dict(self.text), {"markers": "[]", **stored}
+        given, stored = dict(self.text), {"markers": "[]", "constraints": "None", **stored}
         if version == 1:
             stored = {**stored, "known": as_text(None)}
             given["scale"] = as_text(self._scale_of_version_1())

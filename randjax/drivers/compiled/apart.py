@@ -46,6 +46,7 @@ def suits(plan: Plan, objective: Objective) -> bool:
     settings, device, budget = jax.config.values, jax.local_devices()[0], int(plan.budget)
     return (
         device.platform == "cpu"
+        and plan.constraints is None  # The step would hold the user's code.
         and _is_outside_transformations()
         and all(array.devices() == {device} for array in arrays)
         and mesh_of(arrays) is None

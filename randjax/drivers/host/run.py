@@ -134,10 +134,12 @@ class HostRun:
         if not measured:
             tally = Tally.of(entry[0])
         history, noise = self.search.history(entry), self._noise()
-        plan = dataclasses.replace(self.plan, known=None)
+        plan = self.plan.for_programs()
         counts = np.int32(measured), history, noise, np.bool_(stopped)
         with jax.enable_x64(True):
             result = jax.tree.map(_to_host, _conclude(plan, state, entry[1], tally, *counts))
+        if (repairer := self.plan.repairer()) is not None:
+            result = dataclasses.replace(result, _violation=repairer.violation(result._flat))
         if result.history is not None:
             points = plan.layout.resolved(result.history.x)
             result = dataclasses.replace(
@@ -253,10 +255,10 @@ class HostRun:
 
     def _fixed_answer(self) -> Point:
         if self._answer is None:
-            plan = dataclasses.replace(self.plan, known=None)
+            state, _ = self.search.read([])
             with jax.enable_x64(True):
-                x, _ = _candidate(plan, self.search.read([])[0], self._exact is False)
-            self._answer = np.asarray(x)
+                x, _ = _candidate(self.plan.for_programs(), state, self._exact is False)
+            self._answer = self.search.settled(np.asarray(x), state)
         return self._answer
 
     def _at(self, x: Any, count: int) -> Request:

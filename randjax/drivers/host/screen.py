@@ -1,35 +1,41 @@
-"""Between a method's batch and the calls that it costs."""
+"""Between a method's batch and the calls that it costs, as `core.screening` is in a program."""
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from randjax.core.constraints.repair import Repairer
 from randjax.drivers.host.repeats import Repeats
 from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
 
 
 class Screen:
-    """Rounds each batch as the objective will see it, and frees the rows that need no call."""
+    """Repairs and rounds each batch, and frees the rows that are infeasible or need no call."""
 
     def __init__(self, plan: Plan, *, noisy: bool) -> None:
-        self._task = jax.device_get(plan.task)
+        self._task, self._repairer = jax.device_get(plan.task), plan.repairer()
         self._repeats = None if noisy else Repeats()
         self._spared: dict[int, Float[np.ndarray, " d"]] = {}
 
     @classmethod
     def of(cls, plan: Plan, *, noisy: bool) -> "Screen | None":
         """A screen, unless the plan has nothing for one to do."""
-        return None if plan.task.discrete is None else cls(plan, noisy=noisy)
+        is_plain = plan.task.discrete is None and not plan.task.constrained
+        return None if is_plain else cls(plan, noisy=noisy)
 
     def admit(self, stepper: Stepper) -> Float[np.ndarray, "b d"]:
         """Amend the stepper's batch, and return the points to evaluate."""
-        points, mask = self._task.snap(stepper.points), stepper.mask
+        asked = paid = stepper.mask
+        if self._repairer is not None:
+            paid = self._repair(self._repairer, stepper)
+        points = self._task.snap(stepper.points)
         if self._repeats is not None:
-            spared = self._repeats.find(points, mask)
+            spared = self._repeats.find(points, paid)
             self._spared = {row: points[row] for row in np.flatnonzero(spared).tolist()}
-            if self._spared:
-                stepper.amend(mask=mask & ~spared, free=spared)
+            paid = paid & ~spared
+        if (paid != asked).any():
+            stepper.amend(mask=paid, free=asked & ~paid)
         return points
 
     def note(self, point: Float[np.ndarray, " d"], value: float) -> None:
@@ -42,3 +48,13 @@ class Screen:
         if self._repeats is not None:
             for row, point in self._spared.items():
                 values[row] = self._repeats.value(point)
+
+    def _repair(self, repairer: Repairer, stepper: Stepper) -> Bool[np.ndarray, " b"]:
+        """Move the stepper's points, and return its rows that are then feasible."""
+        points, feasible, metric = stepper.points.copy(), stepper.mask, stepper.metric
+        distance = np.zeros(len(points), points.dtype)
+        for row in np.flatnonzero(feasible):
+            x, feasible[row], distance[row], _ = repairer.repair(points[row], metric)
+            points[row] = np.where(x == self._task.snap(points[row]), points[row], x)
+        stepper.amend(points=points, distance=distance)
+        return feasible

@@ -21,8 +21,8 @@ class Search:
     """A `Stepper`, kept in step with a run that also spends evaluations elsewhere."""
 
     def __init__(self, plan: Plan) -> None:
-        self.stepper = Stepper(dataclasses.replace(plan, known=None))
-        self._plan = plan
+        self.stepper = Stepper(plan.for_programs())
+        self._plan, self._repairer = plan, plan.repairer()
         self._limit = int(plan.task.budget)
         self._added_budget = 0
         self._news: list[tuple[Float[np.ndarray, " d"], float]] = []
@@ -70,7 +70,7 @@ class Search:
 
     def read(self, others: list[tuple[Float[np.ndarray, " d"], float]]) -> tuple[State, Any]:
         """The state and its history entry. The lowest point may be among the news or `others`."""
-        state, (x, value, _) = self.stepper.read()
+        state, (x, value, _) = self._read()
         for point, seen in self._news + others:
             if -np.inf < seen < state.best_value:
                 lowest: Any = {"best_x": point, "best_value": np.asarray(seen, point.dtype)}
@@ -81,6 +81,14 @@ class Search:
         """The history's columns, with `last` at each mark that is not yet passed."""
         entries = self._entries + [last] * (len(self._marks) - len(self._entries))
         return [np.stack(column) for column in zip(*entries, strict=True)]
+
+    def settled(self, x: Float[np.ndarray, " d"], state: State) -> Float[np.ndarray, " d"]:
+        """A method's answer, moved into the constraints."""
+        return x if self._repairer is None else self._repairer.settle(x, state.best_x)
+
+    def _read(self) -> tuple[State, Any]:
+        state, (x, *values) = self.stepper.read()
+        return state, (self.settled(x, state), *values)
 
     def _informed(self, state: State) -> State:
         if not self._news:
@@ -93,4 +101,4 @@ class Search:
     def _keep_history(self, count: int) -> None:
         """Record the present answer at each mark below `count`."""
         while len(self._entries) < len(self._marks) and self._marks[len(self._entries)] < count:
-            self._entries.append(self.stepper.read()[1])
+            self._entries.append(self._read()[1])

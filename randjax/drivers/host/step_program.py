@@ -39,6 +39,7 @@ class Parts(NamedTuple, Generic[T]):
         news: Whether the search has ended, and its count of evaluations.
         points, mask, groups, streams: The next batch.
         free: Its rows that get a value without an evaluation, if any may.
+        metric, distance: Under constraints, how to repair its points, and how far they moved.
         rows: The same as a JAX objective needs it, if there is one.
         memo: The rest of the batch.
         awaits_values: Whether the next step tells the method that batch's values. If not, it
@@ -52,6 +53,8 @@ class Parts(NamedTuple, Generic[T]):
     groups: T
     streams: T
     free: T
+    metric: T
+    distance: T
     rows: T
     memo: T
     awaits_values: T
@@ -90,6 +93,8 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
             None if batch.groups is None else batch.groups.astype(jnp.int32),
             batch.streams,
             batch._free,
+            batch.metric,
+            batch.distance,
             rows_of(plan.noise_key(state.steps), state, batch) if recipe.with_rows else None,
             (batch.memo, batch._whole),
             True,
@@ -115,6 +120,9 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
         batch = dataclasses.replace(batch, memo=memo, _whole=whole if size > 1 else True)
         if free is not None or plan.layout.markers:
             batch = dataclasses.replace(batch, _flat=points, _free=free)
+        if plan.task.constrained:
+            metric, distance = unpack(words[at.metric.start :], (specs.metric, specs.distance))
+            batch = dataclasses.replace(batch, metric=metric, distance=distance)
         state, _ = transitions.absorb(plan.algorithm, state, batch, values.view(dtype))
         return jnp.concatenate([words[at.entry], pack(take_apart(state)[1], specs.state)])
 

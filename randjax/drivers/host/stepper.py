@@ -65,6 +65,10 @@ class Stepper:
         return self._view[self.at.points].view(self._dtype).reshape(self.size, -1)
 
     @property
+    def metric(self) -> Float[np.ndarray, "d d"]:
+        return self._view[self.at.metric].view(self._dtype).reshape(self._dim, self._dim)
+
+    @property
     def mask(self) -> Bool[np.ndarray, " b"]:
         return self._view[self.at.mask] != 0
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from randjax import registry, sampling
 from randjax.core.black_box import BlackBox
+from randjax.core.constraints.reading import describe_constraints
 from randjax.core.fingerprint import describe_code, describe_value, digest
 from randjax.core.layout import Layout
 from randjax.core.markers.stored import describe_markers
@@ -138,6 +139,8 @@ def describe_problem(subject: Subject, dim: int) -> dict[str, Any]:
     fixed = {"x0": problem.x0, "bounds": problem.bounds, "scale": problem.scale}
     fixed |= {"minimum": problem.minimum, "minimizer": problem.minimizer}
     description = {name: describe_value(jax.tree.leaves(value)) for name, value in fixed.items()}
+    if getattr(problem, "constraints", None) is not None:
+        description["constraints"] = describe_constraints(problem.constraints)
     if has_markers(problem.x0):
         description["markers"] = digest(repr(describe_markers(Layout.of(problem.x0)[0])))
     if problem.black_box:

@@ -36,6 +36,8 @@ def run_solver_trial(
     dim: int,
 ) -> dict[str, Any]:
     """As `run_trial`, but on the host whatever the problem."""
+    if instance.constraints is not None:
+        raise ValueError(f"The outside solver {solver.name} cannot be given constraints.")
     marks = protocol.marks(dim).tolist()
     with jax.enable_x64(True) if instance.black_box else contextlib.nullcontext():
         task, layout, _ = read_task(instance.x0, instance.bounds, instance.scale, marks[-1])

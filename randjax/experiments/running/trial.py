@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, Key, PRNGKeyArray, PyTree
 
 from randjax import sampling
 from randjax.core.algorithm import Algorithm
-from randjax.core.result import Result
+from randjax.core.result import Result, Status
 from randjax.drivers.minimize import minimize
 from randjax.drivers.plan import log_spaced
 from randjax.experiments.running.recording import Recording
@@ -43,8 +43,13 @@ def run_trial(
         **arguments, key=keys[1], budget=budget, method=algorithm, confirm=0, history=history
     )
     answer = functools.partial(_recommended, result)
+    scores = score_points(instance, answer, history, keys[2], repeats)
+    if instance.constraints is not None:  # An infeasible answer must never look good.
+        xp: Any = np if instance.black_box else jnp
+        for name in ("regret", "value"):
+            scores[name] = xp.where(result.status == Status.INFEASIBLE, np.nan, scores[name])
     return {
-        **score_points(instance, answer, history, keys[2], repeats),
+        **scores,
         "recorded": {name: result.state.method.table[i] for i, name in enumerate(record)},
         "spent": result.evaluations,
         "status": result.status,

@@ -1,0 +1,161 @@
+"""The user's constraints as one vector of residuals at flat points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from randjax.core.constraints.reading import Part
+from randjax.core.fields import is_traced
+from randjax.core.labels import is_pandas
+from randjax.core.layout import Layout
+from randjax.core.markers import Choice
+from randjax.core.objective import describe, is_tracing_error
+
+
+class FeasibleSet(eqx.Module):
+    """A point is feasible where no residual is positive. An equality has a residual for each side.
+
+    Attributes:
+        rows, signs, limits: Each residual is `sign * (values[row] - limit)`.
+        equal: The residuals that belong to equalities.
+        precision: The coarsest rounding between a point and the constraints' values.
+        on_host: The functions are ordinary Python, and the arrays NumPy's.
+    """
+
+    rows: Any
+    signs: Any
+    limits: Any
+    equal: Bool[Array, " m"]
+    precision: float = eqx.field(static=True)
+    on_host: bool = eqx.field(static=True)
+    # The rules are split, so that every leaf is an array and a loop can carry them.
+    _arrays: list[Any]
+    _others: tuple[Any, ...] = eqx.field(static=True)
+    _structure: Any = eqx.field(static=True)
+
+    def __init__(self, parts: list[Part], layout: Layout, x0: Any, *, on_host: bool) -> None:
+        self.on_host = on_host
+        leaves, self._structure = jax.tree.flatten([part.rule for part in parts])
+        self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        self._others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+        outputs = [_output(part.rule, layout, x0, on_host) for part in parts]
+        dtypes = [slot.dtype for slot in layout.slots] + [output.dtype for output in outputs]
+        floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+        self.precision = max(float(jnp.finfo(dtype).eps) for dtype in floats)
+
+        xp: Any = jnp if is_traced([part[1:] for part in parts]) else np
+        sides = [_sides(part, output.size, xp) for part, output in zip(parts, outputs, strict=True)]
+        lower, upper = xp.concatenate(sides, axis=1)
+        limits = xp.concatenate([lower, upper])
+        kept = np.arange(len(limits)) if xp is jnp else np.flatnonzero(np.isfinite(limits))
+        dtype = float if on_host else layout.dtype
+        self.rows = (kept % len(lower)).astype(np.int32)
+        self.signs = np.where(kept < len(lower), -1, 1).astype(dtype)
+        self.limits = limits[kept].astype(dtype)
+        self.equal = (lower == upper)[self.rows]
+
+    @property
+    def rules(self) -> list[Any]:
+        """Each part's function or matrix."""
+        pairs = zip(self._arrays, self._others, strict=True)
+        return self._structure.unflatten(
+            other if array is None else array for array, other in pairs
+        )
+
+    def numbers(self) -> list[Any]:
+        """The limits and matrices, which tell one set of constraints from another."""
+        return [self.signs * self.limits, *(rule for rule in self.rules if not callable(rule))]
+
+    def measurer(self, layout: Layout) -> Callable[[Any], Any]:
+        """The function from flat points, along a leading axis, to their residuals."""
+        xp: Any = np if self.on_host else jnp
+        rules = self.rules
+        unflatten = layout.host_unflattener() if self.on_host else layout.unflatten
+
+        def values(rule: Any, points: Any) -> Any:
+            if not callable(rule):
+                numbers = _numbers(layout, points, xp)
+                if self.on_host:
+                    return numbers @ rule.T
+                return jnp.matmul(numbers, rule.T.astype(numbers.dtype), precision="highest")
+            if self.on_host:
+                return np.array([_call_on_host(rule, unflatten(x)) for x in points], float)
+            return jax.vmap(lambda x: _vector(rule(unflatten(x)), jnp))(points).astype(points.dtype)
+
+        def residuals(points: Any) -> Any:
+            found = xp.concatenate([values(rule, points) for rule in rules], axis=1)
+            excess = self.signs[None] * (found[:, self.rows] - self.limits[None])
+            return xp.where(xp.isnan(excess), np.inf, excess)
+
+        return residuals
+
+
+def _numbers(layout: Layout, points: Float[Any, "n d"], xp: Any) -> Float[Any, "n d"]:
+    """The values that a matrix multiplies."""
+    if not layout.markers:
+        return points
+    parts = []
+    for slot in layout.slots:
+        marker, part = layout.markers.get(slot.leaf), slot.of(points)
+        if marker is not None and (not isinstance(marker, Choice) or marker.is_scalar):
+            part = marker.decode(part)
+        parts.append(part.reshape(len(points), -1).astype(points.dtype))
+    return xp.concatenate(parts, axis=1)
+
+
+def _call_on_host(rule: Callable[[PyTree], Any], x: PyTree) -> np.ndarray:
+    try:
+        returned = rule(x)
+    except Exception as error:
+        error.add_note(f"randjax was evaluating a constraint at {x!r}")
+        raise
+    return _vector(returned, np)
+
+
+def _vector(returned: Any, xp: Any) -> Any:
+    """What a constraint function returned, as one vector."""
+    if type(returned) is np.ndarray and returned.dtype == float:
+        return returned.ravel()
+    leaves = jax.tree.leaves(returned, is_leaf=lambda leaf: leaf is None)
+    if all(eqx.is_array_like(leaf) or is_pandas(leaf) for leaf in leaves):
+        parts = [xp.asarray(leaf).ravel() for leaf in leaves]
+        if any(part.dtype == bool for part in parts):
+            raise TypeError(
+                "A constraint must return numbers that are at most zero where x is feasible, but "
+                "returned True or False. For a <= b, return a - b."
+            )
+        if all(part.dtype.kind in "iufV" for part in parts):  # bfloat16 is of kind V
+            return xp.concatenate(parts) if parts else xp.zeros(0)
+    raise TypeError(f"A constraint must return real numbers, but returned {describe(returned)}.")
+
+
+def _output(rule: Any, layout: Layout, x0: Any, on_host: bool) -> Any:
+    """Something with the size and dtype of a rule's values."""
+    if not callable(rule):
+        return rule[:, 0]
+    if on_host:
+        return _call_on_host(rule, layout.host_unflattener()(np.asarray(x0)))
+    try:
+        return jax.eval_shape(lambda x: _vector(rule(layout.unflatten(x)), jnp), x0)
+    except Exception as error:
+        if not is_tracing_error(error):
+            raise
+        raise TypeError(
+            f"JAX cannot trace a constraint ({type(error).__name__}). Write it with jax.numpy, or "
+            "wrap the objective as randjax.BlackBox(fn) to run both as ordinary Python."
+        ) from error
+
+
+def _sides(part: Part, size: int, xp: Any) -> Any:
+    if any(side.size not in (1, size) for side in part[1:]):
+        raise ValueError(
+            f"A constraint gives {size} values, but has {part.lower.size} lower and "
+            f"{part.upper.size} upper limits."
+        )
+    return xp.stack([xp.broadcast_to(side, (size,)) for side in part[1:]])

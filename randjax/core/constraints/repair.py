@@ -1,0 +1,262 @@
+"""Moving a point to the nearest feasible one, by the same steps in JAX and on the host.
+
+Each round linearises the constraints by differences, and takes the nearest point that meets those
+and the bounds. Nearness is |z| in `x = point + metric @ z`, so a method that gives its own metric
+keeps its invariances (Sakamoto and Akimoto, 2022).
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from randjax.core.constraints import least_distance
+from randjax.core.constraints.feasible_set import FeasibleSet
+from randjax.core.layout import Layout
+from randjax.core.task import Task
+from randjax.core.trees import select
+
+T = TypeVar("T")
+
+_MOST_ROUNDS = 20
+# Aiming at the proposed point finds the nearest one, but may circle on a curved boundary. Later
+# rounds aim at the latest point, which is Gauss and Newton's method.
+_AIMED_ROUNDS = 3
+_CURVED = 1e-3
+# In units of a residual's size: the tolerance, unless rounding is coarser.
+_TOLERANCE, _TOLERANCE_IN_ROUNDINGS = 1e-10, 8
+
+
+class Repaired(NamedTuple):
+    """A point, snapped and within the bounds. If it is not feasible, the least violating one found.
+
+    Attributes:
+        distance: From the proposed point, in its metric.
+        violation: The largest residual, or 0.
+    """
+
+    x: Any
+    feasible: Any
+    distance: Any
+    violation: Any
+
+
+class _Round(NamedTuple):
+    x: Any
+    residuals: Any
+    z: Any
+    aims: Any
+    count: Any
+    done: Any
+    best: Repaired
+
+
+class _Linear(NamedTuple):
+    """The constraints about a point. A residual's size is how much it varies with x's digits."""
+
+    jacobian: Any
+    sizes: Any
+
+
+class Repairer:
+    """Repairs the points of one task."""
+
+    def __init__(self, constraints: FeasibleSet, layout: Layout, task: Task) -> None:
+        self._on_host = constraints.on_host
+        self._xp: Any = np if self._on_host else jnp
+        self._task = jax.device_get(task) if self._on_host else task
+        self._measure, self._equal = constraints.measurer(layout), constraints.equal
+        self._eps = constraints.precision
+        self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_ROUNDINGS * self._eps)
+        sides = self._task.bounds or [np.full(task.dim, s, task.dtype) for s in (-np.inf, np.inf)]
+        self._lower, self._upper = map(self._task.snap, sides)
+
+    def repair(self, point: Any, metric: Any = None) -> Repaired:
+        """The feasible point nearest to `point`. By default nearness is in units of the scale."""
+        with self._calling():
+            xp, x = self._xp, self._task.snap(point)
+            metric = xp.diag(self._task.scale) if metric is None else metric
+            residuals = self._measure(x[None])[0]
+            inside = xp.all(residuals <= 0)
+            first = Repaired(x, inside, xp.zeros((), x.dtype), self._violation(residuals))
+            start = _Round(x, residuals, xp.zeros_like(x), np.True_, np.int32(0), inside, first)
+            last = self._loop(lambda it: ~it.done, lambda it: self._improve(it, x, metric), start)
+        return last.best
+
+    def settle(self, point: Any, fallback: Any) -> Any:
+        """The feasible point nearest to `point`, or `fallback` if none is found."""
+        repaired = self.repair(point)
+        return self._select(repaired.feasible, repaired.x, fallback)
+
+    def holds(self, points: Any) -> Any:
+        """Whether each point is within the bounds, and feasible as it stands."""
+
+        def check(point: Any) -> Any:
+            x = xp.minimum(xp.maximum(xp.nan_to_num(point), self._lower), self._upper)
+            residuals = self._measure(x[None])[0]
+            tolerances = self._tolerance * self._linearise(x, residuals).sizes
+            return xp.all(residuals <= tolerances) & xp.all(x == point)
+
+        xp = self._xp
+        with self._calling():
+            points = self._task.snap(xp.asarray(points, self._task.dtype))
+            return np.array([*map(check, points)]) if self._on_host else jax.lax.map(check, points)
+
+    def violation(self, point: Any) -> Any:
+        """The largest amount by which a point misses a constraint."""
+        with self._calling():
+            return self._violation(self._measure(point[None])[0])
+
+    def _improve(self, state: _Round, origin: Any, metric: Any) -> _Round:
+        xp = self._xp
+        linear = self._linearise(state.x, state.residuals)
+        tolerances = self._tolerance * linear.sizes
+        target = xp.where(state.aims, origin, state.x)
+        x, z = self._nearest(target, state, linear, metric)
+        z = xp.where(state.aims, z, state.z + z)
+        residuals, move = self._measure(x[None])[0], x - state.x
+
+        expected = state.residuals + linear.jacobian @ move
+        matters = (residuals > 0) | (expected > -tolerances)
+        surprise = abs(residuals - expected) - _CURVED * (abs(linear.jacobian) @ abs(move))
+        aims = (
+            state.aims
+            & (state.count + 1 < _AIMED_ROUNDS)
+            & xp.any(matters & (surprise > tolerances))
+        )
+
+        feasible = xp.all(residuals <= tolerances)
+        found = Repaired(x, feasible, xp.sqrt(z @ z).astype(x.dtype), self._violation(residuals))
+        # A point that was within rounding of an equality all along stays as it is.
+        stays = (state.count == 0) & self._is_exact(state.residuals, linear)
+        better = feasible | (~state.best.feasible & (found.violation < state.best.violation))
+        best = self._select(better, found, state.best)
+        best = self._select(stays, state.best._replace(feasible=np.True_), best)
+        settled = self._is_exact(residuals, linear) | (feasible & state.best.feasible)
+        stuck = xp.all(move == 0) & ~state.aims
+        done = stays | (settled & ~aims) | stuck | (state.count + 1 >= _MOST_ROUNDS)
+        return _Round(
+            x, residuals, z, aims, state.count + 1, done | ~xp.isfinite(found.violation), best
+        )
+
+    def _is_exact(self, residuals: Any, linear: _Linear) -> Any:
+        return self._xp.all(
+            residuals <= self._xp.where(self._equal, 2 * self._eps * linear.sizes, 0)
+        )
+
+    def _linearise(self, x: Any, residuals: Any) -> _Linear:
+        """Forward differences towards the wider side. A discrete coordinate takes a whole step."""
+        xp, task = self._xp, self._task
+        reach = abs(x) + task.scale
+        steps = self._eps**0.5 * reach
+        if task.discrete is not None:
+            steps = xp.where(task.discrete, 1, steps)
+        steps = xp.where(self._upper - x >= x - self._lower, steps, -steps)
+        moved = xp.minimum(xp.maximum(x + steps, self._lower), self._upper).astype(x.dtype)
+        probes = xp.where(np.eye(len(x), dtype=bool), moved[None], x[None])
+        jacobian = (self._measure(probes) - residuals[None]).T / (moved - x)[None]
+        jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
+        return _Linear(jacobian, abs(jacobian) @ reach)
+
+    def _nearest(self, target: Any, state: _Round, linear: _Linear, metric: Any) -> tuple[Any, Any]:
+        """The point nearest to `target` that meets the linear constraints, and its z."""
+        xp, task = self._xp, self._task
+        # Aiming one rounding inside an inequality lets it hold exactly.
+        rounding = self._eps * linear.sizes
+        room = linear.jacobian @ (state.x - target) - state.residuals
+        room -= xp.where(self._equal, 0, rounding)
+        rows = xp.concatenate([linear.jacobian @ metric, metric, -metric])
+        lengths = xp.sqrt(xp.sum(rows**2, axis=1))
+        lengths = xp.where(lengths > 0, lengths, 1)
+        normals, digits = rows / lengths[:, None], self._eps * (abs(state.x) + task.scale)
+        slack = 3 * xp.concatenate([rounding, digits, digits]) / lengths
+        solver: Any = least_distance.on_host if self._on_host else least_distance.in_jax
+
+        def solve(lower: Any, upper: Any) -> tuple[Any, Any]:
+            offsets = xp.concatenate([room, upper - target, target - lower]) / lengths
+            return solver(normals, xp.where(xp.isfinite(offsets), offsets, np.inf), slack)
+
+        if task.discrete is None:
+            z, solved = solve(self._lower, self._upper)
+        else:
+            z, solved = self._dive(solve, target, metric)
+
+        def retreat() -> Any:
+            """The linear constraints contradict each other: take the mean step to each."""
+            count = len(room)
+            misses = xp.maximum(-room / lengths[:count], 0)
+            misses = xp.where(xp.isfinite(misses), misses, 0)
+            return -(misses @ normals[:count]) / xp.maximum(xp.sum(misses > 0, dtype=z.dtype), 1)
+
+        z = z if self._on_host and solved else xp.where(solved, z, retreat())
+        x = xp.minimum(xp.maximum(target + metric @ z, self._lower), self._upper)
+        return task.snap(xp.where(xp.isfinite(x), x, state.x).astype(target.dtype)), z
+
+    def _dive(self, solve: Callable[..., Any], target: Any, metric: Any) -> tuple[Any, Any]:
+        """Make the discrete coordinates whole one at a time, and let the others make up for it.
+
+        The nearest to a whole number goes first, and to its other side if that fails.
+        """
+        xp, discrete = self._xp, self._task.discrete
+
+        def attempt(dive: _Dive) -> _Dive:
+            lower, upper = (
+                xp.where(dive.trying, dive.at, side) for side in (dive.lower, dive.upper)
+            )
+            z, solved = solve(lower, upper)
+            x = xp.minimum(xp.maximum(target + metric @ z, lower), upper)
+            gaps = abs(x - xp.round(x))
+            gaps = xp.where(discrete & (lower < upper) & (gaps > 0), gaps, np.inf)
+            chosen = xp.arange(len(x)) == xp.argmin(gaps)
+            at = xp.round(x)
+            deeper = _Dive(
+                lower, upper, z, chosen, at, at + xp.sign(x - at), np.True_, xp.min(gaps) < np.inf
+            )
+            again = dive._replace(
+                at=dive.other, goes_on=xp.any(dive.trying & (dive.at != dive.other))
+            )
+            return self._select(solved, deeper, again)
+
+        zeros = xp.zeros(len(target), metric.dtype)
+        start = _Dive(self._lower, self._upper, zeros, zeros > 0, zeros, zeros, np.False_, np.True_)
+        dive = self._loop(lambda dive: dive.goes_on, attempt, start)
+        return dive.z, dive.solved
+
+    def _violation(self, residuals: Any) -> Any:
+        return self._xp.max(residuals, initial=0).astype(self._task.dtype)
+
+    def _loop(self, goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+        if not self._on_host:
+            return jax.lax.while_loop(goes_on, step, state)
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def _select(self, condition: Any, if_true: T, if_false: T) -> T:
+        return select(bool(condition) if self._on_host else condition, if_true, if_false)
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        """On the host, a constraint that uses JAX must be as precise as the run."""
+        if self._on_host:
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                yield
+        else:
+            with jax.default_matmul_precision("highest"):
+                yield
+
+
+class _Dive(NamedTuple):
+    """The bounds so far and their solution. Next, the coordinate `trying` is held `at` a value."""
+
+    lower: Any
+    upper: Any
+    z: Any
+    trying: Any
+    at: Any
+    other: Any
+    solved: Any
+    goes_on: Any
