@@ -52,12 +52,14 @@ def test_the_guides_plugin_builds_installs_conforms_and_runs_by_name(tmp_path):
                 printed[" ".join(command[:2])] = python("-m", *command)
     python("-c", "\n".join(snippets))
 
-    assert re.search(r"\b(1[89]|2\d) passed", printed["pytest tests"])
+    assert re.search(r"\b(3[89]|4\d) passed", printed["pytest tests"])
     assert re.search(r"luus_jaakola.*randjax-luus-jaakola", printed["randjax list"])
     frame = randjax.load(folder / "runs/first").frame
     final = frame[frame.evaluations == frame.evaluations.max()]
     on_sphere = final[final.problem == "sphere"].groupby("method", observed=True).regret.median()
     assert on_sphere["luus_jaakola"] < 1e-3 * on_sphere["random_search"]
+    assert on_sphere["mirrored"] < 1e-3 * on_sphere["random_search"]
+    assert final[final.method == "mirrored"].step_size.max() < 0.1
     assert (folder / "runs/first/convergence.png").read_bytes().startswith(b"\x89PNG")
     assert "luus_jaakola" not in registry.available()
     assert not list(metadata.distributions(name="randjax-luus-jaakola"))
