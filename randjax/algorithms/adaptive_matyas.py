@@ -28,6 +28,10 @@ class AdaptiveMatyasState(NamedTuple):
     trials: Int[Array, ""]
     successes: Int[Array, ""]
 
+    @property
+    def current_step_size(self) -> Float[Array, " d"]:
+        return self.step_size * self.zoom
+
 
 class AdaptiveMatyas(Algorithm):
     """Gaussian steps with a bias that learns the direction of recent successes.
@@ -86,7 +90,7 @@ class AdaptiveMatyas(Algorithm):
     def propose(
         self, key: PRNGKeyArray, state: AdaptiveMatyasState, task: Task
     ) -> Float[Array, "1 d"]:
-        step_size = state.step_size * state.zoom
+        step_size = state.current_step_size
         step = state.bias + step_size * sampling.normal(key, (task.dim,), task.dtype)
         longest = _DEFAULT_MAX_STEP_IN_STEP_SIZES * step_size
         if self.max_step is not None:

@@ -70,6 +70,10 @@ class RestartState(NamedTuple):
     key: PRNGKeyArray
     collapsed: Bool[Array, ""] | None
 
+    @property
+    def restarts(self) -> Int[Array, ""]:
+        return self.finished
+
 
 class Restart(Algorithm):
     """The method that `restart` returns."""

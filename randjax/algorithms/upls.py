@@ -31,6 +31,10 @@ class UPLSState(NamedTuple):
     halvings: Int[Array, ""]
     mirror: Float[Array, " d"] | None
 
+    @property
+    def current_step_size(self) -> Float[Array, " d"]:
+        return self.step_size * self.zoom
+
 
 class PollOptions(Algorithm):
     """The options that `UPLS` and `HQMC` share."""
@@ -112,7 +116,7 @@ class UPLS(PollOptions):
             mirror = jnp.where(state.cursor == 0, fresh, state.mirror)
             directions -= 2 * jnp.outer(directions @ mirror, mirror)
 
-        steps = directions * (state.step_size * state.zoom)[None]
+        steps = directions * state.current_step_size[None]
         x = state.x[None] + jnp.where(index[:, None] % 2 == 0, steps, -steps)
         x = task.clip(x) if self.clip else x
         useful = (index < polls) & task.contains(x) & jnp.any(x != state.x[None], axis=1)
@@ -143,7 +147,7 @@ class UPLS(PollOptions):
         return state.leader, state.leader_value
 
     def converged(self, state: UPLSState, task: Task) -> Bool[Array, ""]:
-        step = state.step_size * state.zoom
+        step = state.current_step_size
         small = negligible(step, state.x, task)
         if self.min_step is not None:
             small |= jnp.all(step < self.min_step)

@@ -11,8 +11,9 @@ from pandas.testing import assert_frame_equal
 
 import randjax
 from randjax import plots, problems
+from randjax.experiments.grid.methods import read_methods
 from randjax.experiments.grid.noises import read_noises
-from randjax.experiments.grid.quantities import find, quantities
+from randjax.experiments.grid.quantities import find, quantities, read_record
 from randjax.experiments.grid.subjects import read_problems
 
 pytestmark = pytest.mark.usefixtures("no_plot")
@@ -157,3 +158,14 @@ def test_compiling_and_running_are_timed_apart(small, tmp_path):
     assert host.run_seconds >= 0.3
     assert (compiled.evaluations, host.evaluations) == (180, 3)
     assert_frame_equal(randjax.load(tmp_path).timings, results.timings)
+
+
+@pytest.mark.parametrize("method", ["auto", "cma_es", "adaptive_matyas", "restart(cma_es)"])
+def test_the_usual_methods_have_one_step_size(method):
+    assert read_record("step_size", read_methods(method), 2) == ("step_size",)
+
+
+def test_the_recorded_step_is_the_one_in_use(small):
+    frame = small("adaptive_matyas:step_size=2", "sphere", record=["step_size", "zoom"]).frame
+    assert frame.zoom.min() < 0.5
+    np.testing.assert_allclose(frame.step_size, 2 * frame.zoom, rtol=1e-5)

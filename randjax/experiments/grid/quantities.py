@@ -52,13 +52,17 @@ def quantities(state: Any) -> dict[str, Any]:
 
 
 def find(paths: Iterable[str], name: str) -> str | None:
-    """The shortest of the paths that end in `name`."""
-    matches = [path for path in paths if f".{path}".endswith(f".{name}")]
+    """The shortest of the paths that end in `name`. A `current_` form beside it goes first."""
+    known = list(paths)
+    matches = [path for path in known if f".{path}".endswith(f".{name}")]
     depth = min((path.count(".") for path in matches), default=0)
     nearest = [path for path in matches if path.count(".") == depth]
     if len(nearest) > 1:
         raise ValueError(f"record: {name!r} may be {' or '.join(nearest)}. Write one of those.")
-    return nearest[0] if nearest else None
+    if not nearest:
+        return None
+    current = ".current_".join(nearest[0].rsplit(".", 1))
+    return current if current in known else nearest[0]
 
 
 def _paths(algorithm: Algorithm, dim: int) -> list[str]:
