@@ -10,6 +10,12 @@ venv=${VENV:-.venv}
 plugins=()
 for project in plugins/*/pyproject.toml; do plugins+=(--editable "$(dirname "$project")[test]"); done
 "$venv/bin/python" -m pip install --quiet --editable ".[test]" "${plugins[@]}"
+
+# What one worker has compiled, the others load. With a size limit, JAX locks the folder.
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+export JAX_COMPILATION_CACHE_DIR=${JAX_COMPILATION_CACHE_DIR:-$scratch}
+export JAX_COMPILATION_CACHE_MAX_SIZE=4000000000 JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.5
 # Each core already has a worker, so BLAS threads would only get in their way.
 OPENBLAS_NUM_THREADS=1 "$venv/bin/python" -m pytest --numprocesses auto --maxprocesses 4 \
     --dist worksteal "$@"

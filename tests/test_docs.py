@@ -28,6 +28,13 @@ def test_code_runs(page, tmp_path, monkeypatch):
         exec(compile(lines_before + block[1], str(page), "exec"), module.__dict__)
 
 
+def test_the_map_of_the_code_names_what_exists():
+    places = re.findall(r"`([\w/]+\.py):(\w+)`", (ROOT / "docs/architecture.md").read_text())
+    assert len(places) > 10
+    for path, defined in places:
+        assert re.search(rf"(def|class) {defined}\b", (ROOT / "randjax" / path).read_text()), path
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
