@@ -105,7 +105,7 @@ class Noise(eqx.Module):
         else:
             array = np.asarray(value, np.float64)
             source = NoiseSource(np, rng, evaluation, array.shape, array.dtype, minimum)
-        return self.observe(array, source)
+        return _observe(self, array, source)
 
     @abc.abstractmethod
     def observe(self, value: Any, source: NoiseSource) -> Any:
@@ -121,6 +121,11 @@ class Noise(eqx.Module):
             return repr(self)
         fields = (f"{f.name}={np.asarray(getattr(self, f.name))}" for f in dataclasses.fields(self))
         return f"{type(self).__name__.lower()}:{','.join(fields)}"
+
+
+def _observe(noise: Noise, value: Any, source: NoiseSource) -> Any:
+    # Equinox builds a module for each bound method, which takes longer than a cheap black box.
+    return type(noise).observe(noise, value, source)
 
 
 class Gaussian(Noise):
@@ -215,7 +220,7 @@ class _Sum(Noise):
 
     def observe(self, value: Any, source: NoiseSource) -> Any:
         one, other = source.split(2)
-        return self.second.observe(self.first.observe(value, one), other)
+        return _observe(self.second, _observe(self.first, value, one), other)
 
     def __str__(self) -> str:
         return f"{self.first}+{self.second}"
