@@ -24,7 +24,7 @@ def regroup(words: Sequence[str], options: Sequence[Any]) -> list[str]:
     known = {name: option for option in options for name in option.opts if name.startswith("-")}
     grouped: list[str] = []
     seen, current = set(), None
-    rest = iter(words)
+    rest = map(_unquoted, words)
     for typed in rest:
         word = re.sub(r"^[–—]-?(?=[a-z])", "--", typed)  # as a word processor rewrites two dashes
         name, has_value, value = word.partition("=")
@@ -40,12 +40,18 @@ def regroup(words: Sequence[str], options: Sequence[Any]) -> list[str]:
             current = name
         elif current and known[current].multiple and _continues(current, word):
             grouped.append(f"{current}={word}")
-        elif current and re.fullmatch(r"[\d.,]+\w*|[kKMGT](i?B)?", word) and not _is_method(word):
+        elif current and re.fullmatch(r"[\d.,]+\w*|[kKMGT](i?B)?|d", word) and not _is_method(word):
             raise UsageError(f"{current} takes one value, without spaces, but {word} follows it.")
         else:
             grouped.append(word)
             current = None
     return grouped
+
+
+def _unquoted(word: str) -> str:
+    """Windows's shell leaves single quotes in, and every shell leaves curly ones."""
+    quoted = re.fullmatch(r"['‘“]([^'‘’“”]+)['’”]", word)
+    return quoted[1] if quoted else word
 
 
 def _continues(option: str, word: str) -> bool:

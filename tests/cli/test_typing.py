@@ -71,6 +71,10 @@ NOISES = [
         *((f"spsa --budget {t}", {"budget": "1000d"}) for t in ["1000d", "1kD", "'1,000 * dim'"]),
         ("spsa --dims 3 --dims 2", {"dims": [3, 2]}),
         ("spsa --noise gaussian 0.1", {"noise": ["gaussian:0.1"]}),
+        (
+            "\"'restart(matyas)'\" --noise “gaussian:1”",
+            {"methods": ["restart(matyas)"], "noise": ["gaussian:1"]},
+        ),
         ("spsa –dims 3", {"dims": [3]}),
         (
             "CMA-ES nelder-mead RandomSearch",
@@ -108,6 +112,11 @@ def test_what_is_understood(grid, typed, expected):
         ("spsa --out a --out b", "--out is given twice"),
         ("spsa --seeds 10 20", "--seeds takes one value"),
         ("spsa --budget 1 000", "--budget takes one value"),
+        ("spsa --budget 100 d", "--budget takes one value, without spaces"),
+        ("spsa --budget 0.5d", "needs a whole number"),
+        ("spsa --dim 3", "--dims"),
+        ("spsa --noise gauss:0.1", "Did you mean 'gaussian'"),
+        ("spsa --noise gaussian:10%", "must be a number"),
         ("spsa --memory 2 GB", "--memory takes one value"),
         ("spsa --budget 100,200", "100,200 is unclear"),
         ("spsa --budget 1.000", "1.000 is unclear"),

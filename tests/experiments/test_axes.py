@@ -63,6 +63,12 @@ def test_each_noise_has_its_own_folder_for_logs(small, tmp_path):
     assert len(set(folders)) == 3
 
 
+def test_dims_are_refused_for_a_suite_whose_problems_have_their_own(small):
+    suite = problems.Suite([randjax.Problem(jnp.sum, name=f"d{d}", dim=d) for d in (2, 3)])
+    with pytest.raises(ValueError, match="give no dims"):
+        small("matyas", suite, dims=2)
+
+
 def test_a_suite_stands_for_its_problems():
     assert list(read_problems(["classic", "Sphere"])) == list(problems.suite.classic.problems)
     own = problems.Suite(["ackley", randjax.Problem(jnp.sum, name="total")])

@@ -164,6 +164,8 @@ def _read_dims(subjects: dict[str, Subject], dims: Any) -> list[tuple[str, int]]
     # A problem with one dimension keeps it, as long as `dims` is meant for some other problem.
     fixed = {k: s.problem.dims for k, s in subjects.items() if len(s.problem.dims or ()) == 1}
     if len(fixed) == len(subjects) and set(dims) != {own[0] for own in fixed.values() if own}:
+        if len(fixed) > 1:
+            raise ValueError("Each of these problems has a dimension of its own, so give no dims.")
         fixed = {}
     return [
         (label, subject.problem.check_dim(dim))
