@@ -1,6 +1,9 @@
 """randjax as a custom method of `scipy.optimize.minimize`."""
 
+import functools
 import inspect
+import math
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +22,7 @@ from randjax.drivers.progress import Progress
 _EVALUATIONS_PER_DIM = 200
 _FOR_MINIMIZE = ("method", "scale", "target", "confirm", "known", "checkpoint", "progress")
 _FOR_BLACK_BOX = ("executor", "on_error", "workers", "timeout")
+_SEEDS = ("rng", "key")  # SciPy's newer name for `seed`, and randjax's
 _DERIVATIVES = ("jac", "hess", "hessp")
 
 # SciPy's status, which is 0 for a run that ended as planned, and its message.
@@ -53,26 +57,26 @@ def scipy_method(
 
     Args:
         fun, x0, args, bounds: As in SciPy. A start outside the bounds is moved onto them.
-        constraints: Must be empty: only bounds are supported.
+        constraints: `LinearConstraint`s, `NonlinearConstraint`s or dicts. `fun` is called only at
+            feasible points, and the constraints far more often, so they must be cheap.
         callback: Called after each batch, as `callback(xk)`, or with an `OptimizeResult` if its
             parameter is named `intermediate_result`. `StopIteration` ends the run.
         maxfev: The budget. By default 200 evaluations a dimension.
         maxiter: The most batches to evaluate.
-        seed: An int, a NumPy generator, a JAX key, or `None` for a new run each time.
+        seed: An int, a NumPy generator, a JAX key, or `None` for a new run each time. It may
+            be called `rng` or `key` too.
         disp: Print the outcome.
         options: `method`, `scale`, `target`, `confirm`, `known`, `checkpoint` and `progress` go
             to `randjax.minimize`; `executor`, `on_error`, `workers` and `timeout` to `BlackBox`.
             Derivatives are not used. Anything else, `tol` too, is ignored with a warning.
 
     Returns:
-        `x`, `fun`, `fun_error` (its standard error), `nfev`, `nit`, `success`, `status`, `message`.
+        `x`, `fun`, `fun_error` (its standard error), `nfev`, `nit`, `success`, `status`, `message`,
+        and under constraints `maxcv`, the largest violation.
     """
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise ValueError(
-            "randjax.scipy_method supports bounds but no constraints. Add a penalty to the "
-            "objective, or return NaN where a point is infeasible."
-        )
-    used = {*_FOR_MINIMIZE, *_FOR_BLACK_BOX, *_DERIVATIVES}
+    constraints = _read_constraints(constraints)
+    seed = next((options[name] for name in _SEEDS if options.get(name) is not None), seed)
+    used = {*_FOR_MINIMIZE, *_FOR_BLACK_BOX, *_SEEDS, *_DERIVATIVES}
     if unknown := [name for name in options if name not in used and options[name] is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 2)
     start = np.atleast_1d(np.asarray(x0, float))
@@ -81,13 +85,16 @@ def scipy_method(
         warnings.warn("Initial guess is not within the specified bounds", OptimizeWarning, 2)
         start = np.clip(start, *sides)
 
-    iterations = _Iterations(callback, maxiter)
+    iterations = _Iterations(callback, _read_limit("maxiter", maxiter))
+    # SciPy passes only x and args, so a parameter such as `rng` must keep its default.
+    positional = functools.partial(operator.call, fun)
     result = minimize(
-        BlackBox(fun, **{name: options[name] for name in _FOR_BLACK_BOX if name in options}),
+        BlackBox(positional, **{name: options[name] for name in _FOR_BLACK_BOX if name in options}),
         start,
         key=_read_seed(seed),
-        budget=_EVALUATIONS_PER_DIM * start.size if maxfev is None else maxfev,
+        budget=_read_limit("maxfev", maxfev) or _EVALUATIONS_PER_DIM * start.size,
         bounds=sides,
+        constraints=constraints,
         args=args,
         callback=iterations,
         **{name: options[name] for name in _FOR_MINIMIZE if name in options},
@@ -108,6 +115,7 @@ def scipy_method(
         success=status == 0,
         status=status,
         message=message,
+        **({"maxcv": float(result.violation)} if constraints else {}),
     )
 
 
@@ -115,8 +123,7 @@ class _Iterations:
     """Counts batches, and shows each to a callback in either of SciPy's styles."""
 
     def __init__(self, callback: Callable[..., Any] | None, most: int | None) -> None:
-        self._callback = callback
-        self._most = None if most is None else whole_number("maxiter", most, at_least=1)
+        self._callback, self._most = callback, most
         self.count, self.halted = 0, False
         try:
             names = [] if callback is None else list(inspect.signature(callback).parameters)
@@ -137,6 +144,22 @@ class _Iterations:
         return self.halted or self.count == self._most
 
 
+def _read_limit(name: str, limit: Any) -> int | None:
+    return None if limit is None or limit == math.inf else whole_number(name, limit, at_least=1)
+
+
+def _read_constraints(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    if any(map(callable, items)):  # SciPy's sign is the opposite of randjax's.
+        raise TypeError(
+            "A bare function does not say which side is feasible. For g(x) >= 0, write "
+            "{'type': 'ineq', 'fun': g}."
+        )
+    return items
+
+
 def _read_bounds(bounds: Any, dim: int) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
     """In SciPy a sequence always holds one (low, high) pair for each coordinate."""
     try:
@@ -147,6 +170,8 @@ def _read_bounds(bounds: Any, dim: int) -> tuple[Float[np.ndarray, " d"], Float[
         raise ValueError(
             f"bounds must be a Bounds, or {dim} (low, high) pairs; got {bounds!r}."
         ) from error
+    if np.any(lower > upper):
+        raise ValueError(f"bounds must have each low at most its high; got {bounds!r}.")
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 

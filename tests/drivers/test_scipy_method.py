@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
@@ -60,18 +61,48 @@ def test_both_styles_of_callback_and_maxiter():
     assert limited.nit == len(seen) == 7 and np.array_equal(seen[-1], limited.x)
 
 
-def test_unknown_keywords_are_ignored_and_constraints_refused():
+def test_unknown_keywords_are_ignored():
     with pytest.warns(optimize.OptimizeWarning, match="maxfevs, tol"):
         assert minimize(tol=1e-3, options={"maxfevs": 3, "later": None}).nfev == 400
-    for constraint in ({"type": "ineq", "fun": bowl}, [optimize.LinearConstraint([1, 1], 0)]):
-        with pytest.raises(ValueError, match="no constraints"):
-            minimize(constraints=constraint)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)},
+        ({"type": "eq", "fun": lambda x: x.sum() - 1},),
+        optimize.LinearConstraint([1, 1], ub=1),
+        [optimize.NonlinearConstraint(lambda x: x @ x, 0, 0.5)],
+    ],
+    ids=["ineq", "eq", "linear", "nonlinear"],
+)
+def test_constraints_give_the_answer_of_slsqp(constraints):
+    result = minimize(constraints=constraints)
+    expected = optimize.minimize(bowl, [0.1, 0], method="SLSQP", constraints=constraints)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-3)
+    assert result.success and result.maxcv < 1e-8
+
+
+def test_nothing_feasible_is_no_success_and_a_bare_function_is_refused():
+    result = minimize(bounds=[(0, 1)] * 2, constraints={"type": "ineq", "fun": lambda x: x[0] - 2})
+    assert (result.success, result.status, result.nfev) == (False, 4, 0) and result.maxcv >= 1
+    with pytest.raises(TypeError, match="which side"):
+        minimize(constraints=bowl)
+
+
+def test_the_function_gets_only_x_and_args():
+    assert minimize(lambda x, rng=5, evaluation=2: bowl(x) + rng + evaluation).fun < 7.001
+
+
+def test_an_infinite_limit_is_none():
+    assert minimize(options={"maxfev": np.inf, "maxiter": np.inf}).nfev == 200 * 2
 
 
 def test_seeds_repeat_and_no_finite_value_is_no_success():
-    def run(seed):
-        return minimize(options={"seed": seed, "maxfev": 30}).fun
+    def run(seed, name="seed"):
+        return minimize(options={name: seed, "maxfev": 30}).fun
 
+    assert run(1) == run(1, "rng") == run(jax.random.key(1), "key")
     assert run(1) == run(1) != run(2) and run(np.random.default_rng(0)) != run(None)
     assert minimize(lambda x: np.nan).status == 3
 
