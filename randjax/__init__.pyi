@@ -59,3 +59,4 @@ from .registry import make as make
 from .registry import register as register
 
 __version__: str
+_IMPORTED_AT: float

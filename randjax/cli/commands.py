@@ -189,7 +189,7 @@ def list_names(
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command. A mistake gives one line, unless RANDJAX_TRACEBACK is set."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), setup.rare_collections():
         warnings.showwarning = lambda message, *place, **more: _say("warning", message)
         try:
             status = app(_regrouped(arguments), prog_name="randjax", standalone_mode=False)

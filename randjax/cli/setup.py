@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import gc
 import logging
 import math
 import os
@@ -11,11 +12,24 @@ from concurrent.futures import Executor
 
 _CONNECT_SECONDS = 10
 _SHORTEST_COMPILE_KEPT = 0.1
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def check_target(target: float | None) -> None:
     if target is not None and not math.isfinite(target):
         raise ValueError(f"--target needs a finite number, got {target}.")
+
+
+@contextlib.contextmanager
+def rare_collections() -> Iterator[None]:
+    """Importing and tracing make many lasting objects, which Python would keep searching."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # It would search them all once more on its way out.
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def keep_compiled_programs() -> None:

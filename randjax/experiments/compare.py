@@ -33,6 +33,7 @@ from randjax.experiments.storage.manifest import describe_grid
 # An unfinished cell is saved this often, in seconds, unless saving would take 5% of the time.
 _SAVE_INTERVAL = 10.0
 _WORK_PER_SAVE = 20
+_NEEDED_TO_PRESENT = "scipy.stats", "randjax.experiments.presentation.figures"
 
 
 def compare(
@@ -137,7 +138,8 @@ def _run(
         folder.write_manifest()
 
     jobs = plan_jobs(grid, missing, {} if folder is None else folder.log_folders())
-    parts = run_here(jobs) if executor is None else run_on(executor, jobs)
+    later = () if folder is None else _NEEDED_TO_PRESENT
+    parts = run_here(jobs, needed_later=later) if executor is None else run_on(executor, jobs)
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.closing(parts))
         total = len(cells) * len(grid.seeds)
@@ -156,8 +158,8 @@ def _progress_bar(done: int, total: int, shown: bool) -> Iterator[Callable[[int]
 
     columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
     with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        row = bar.add_task("runs", completed=done, total=total)
-        yield lambda count: bar.advance(row, count)
+        row = bar.add_task("compiling", completed=done, total=total)
+        yield lambda count: bar.update(row, advance=count, description="runs")
 
 
 def _collect(

@@ -4,12 +4,15 @@ Each is a formula in z = R·(x − minimizer), with minimum 0 at z = 0. The form
 that no large terms cancel there: a regret of 1e-10 is still accurate in float32.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.problems.instance import Instance
@@ -93,13 +96,49 @@ class _BuiltIn(Problem):
         self._rotated = rotated
 
     def build(self, key: PRNGKeyArray, dim: int, run: Run) -> Instance:
-        points_key, rotation_key = sampling.split(key, 2)
-        # Drawn in float32, so that a key means the same instance in either precision.
-        unit = sampling.uniform(points_key, (2, dim), jnp.float32)
-        x0, minimizer = ((2 * unit - 1) * (_INNER_SHARE * self.bounds[1])).astype(float)
-        rotation = Rotation.draw(rotation_key, dim) if self._rotated else None
+        x0, minimizer, rotation = _draw(key, dim, self.bounds[1], self._rotated)
         fn = _Placed(self._formula, minimizer, rotation)
         return Instance(fn, x0, bounds=self.bounds, minimum=0.0, minimizer=minimizer)
+
+
+def _draw(key: PRNGKeyArray, dim: int, half_width: float, rotated: bool) -> tuple[Any, Any, Any]:
+    """An instance's start, minimizer and rotation."""
+    points_key, rotation_key = sampling.split(key, 2)
+    # Drawn in float32, so that a key means the same instance in either precision.
+    unit = sampling.uniform(points_key, (2, dim), jnp.float32)
+    x0, minimizer = ((2 * unit - 1) * (_INNER_SHARE * half_width)).astype(float)
+    return x0, minimizer, Rotation.draw(rotation_key, dim) if rotated else None
+
+
+class Family(NamedTuple):
+    """Built-in problems with the same box, which one compiled program can choose among."""
+
+    half_width: float
+    members: tuple[tuple[_Formula, bool], ...]
+
+    @classmethod
+    def of(cls, problem: Problem, others: Iterable[Problem]) -> "tuple[Family, int] | None":
+        """The family of a problem among `others`, and its place there, if it is built in."""
+        if type(problem) is not _BuiltIn:
+            return None
+        kin = (p for p in [problem, *others] if type(p) is _BuiltIn and p.bounds == problem.bounds)
+        found = {(member._formula, member._rotated) for member in kin}
+        members = tuple(sorted(found, key=lambda member: member[0].__name__))
+        place = members.index((problem._formula, problem._rotated))
+        return cls(float(problem.bounds[1]), members), place
+
+    def instance(self, key: PRNGKeyArray, dim: int, place: Int[Array, ""]) -> Instance:
+        """The instance that the problem at `place` makes for this key."""
+        needs_rotation = any(rotated for _, rotated in self.members)
+        x0, minimizer, rotation = _draw(key, dim, self.half_width, needs_rotation)
+        fns = [_Placed(f, minimizer, rotation if rotated else None) for f, rotated in self.members]
+        fn, bounds = jax.tree_util.Partial(_chosen, fns, place), (-self.half_width, self.half_width)
+        return Instance(fn, x0, bounds=bounds, minimum=0.0, minimizer=minimizer)
+
+
+def _chosen(fns: list[_Placed], place: Int[Array, ""], x: Float[Array, " d"]) -> Float[Array, ""]:
+    # The spare branch keeps a lone formula a branch too, so that it rounds as it does in company.
+    return jax.lax.switch(place, [*map(functools.partial, fns), lambda x: x[0]], x)
 
 
 sphere: Problem = _BuiltIn(_sphere, half_width=5.0, rotated=False)

@@ -80,7 +80,7 @@ from randjax.experiments.running import program
 compare._draw = lambda *_: None
 used, run = set(), program.Program._run
 def watched(self, *arguments):
-    used.update(self._executable.get().output_shardings["regret"].device_set)
+    used.update(self._program.run.output_shardings["regret"].device_set)
     return run(self, *arguments)
 program.Program._run = watched
 randjax.compare({SWEEP!r}, "sphere", **{small.keywords | {"seeds": 300}}, out={str(tmp_path)!r})

@@ -6,13 +6,25 @@ from typing import Any
 
 import jax
 
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-_QUICKER = {**_QUICK, "xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# They take a third less time to compile. JAX 0.12 no longer has them.
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile up to three times as fast, to code that is slower on all but small arrays."""
-    for options in (_QUICKER, _QUICK):
+    return _compile(lowered, _UNOPTIMISED | _OLD_EMITTERS, _UNOPTIMISED)
+
+
+def compile_for_seeds(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile a loop over many seeds, which fill the widest vectors that the processor has."""
+    return _compile(lowered, _WIDE | _OLD_EMITTERS, _WIDE)
+
+
+def _compile(lowered: jax.stages.Lowered, *choices: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile with the first choice of options that this version of JAX has."""
+    for options in choices:
         if tuple(options) not in _refused():
             try:
                 return lowered.compile(options)

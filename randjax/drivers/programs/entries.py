@@ -5,7 +5,7 @@ import io
 import logging
 import pickle
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from jax.experimental import serialize_executable
 
 from randjax.drivers.programs import store
 from randjax.drivers.programs.identity import identify
-from randjax.drivers.programs.program import Draft
+from randjax.drivers.programs.program import Draft, for_storing
 
 _LOG = logging.getLogger(__name__)
 _FORMAT = 1
@@ -54,9 +54,11 @@ class Entry:
             return Draft(lambda: load(*code, device.client, [device]), facts, calls)
         return None
 
-    def saving(self, draft: Draft) -> Draft:
-        """`draft`, with a `compile` that also stores the program."""
+    def saving(self, build: Callable[[], Draft]) -> Draft:
+        """`build()`, with a `compile` that also stores the program."""
         path = self._path
+        with for_storing() if path else contextlib.nullcontext():
+            draft = build()
         if path is None or not all(map(_PORTABLE_CALLS.match, draft.calls)):
             return draft
         places = {id(item): place for place, item in enumerate(self._objects)}

@@ -17,6 +17,7 @@ import pickle
 import platform
 import sys
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
@@ -89,6 +90,8 @@ class _Describer(pickle.Pickler):
             return (thing.func,)
         if type(thing) is _JaxSetting:  # as a decorator; it also remembers its last use
             return thing.state.name, thing.new_val
+        if isinstance(thing, ContextVar):
+            return thing.name, thing.get(None)
         if isinstance(thing, jax.ShapeDtypeStruct):
             return thing.shape, str(thing.dtype), thing.weak_type
         return None

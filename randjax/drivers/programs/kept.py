@@ -68,7 +68,7 @@ def _moved(array: Any, device: Any) -> Any:
 
 def fetch(build: Callable[..., Draft], *settings: Hashable) -> Program:
     """`build(*settings)`, from memory or from disk if it was built before."""
-    return remembered(_from_disk, build, *settings)
+    return remembered(from_disk, build, *settings)
 
 
 def remembered(make: Callable[..., T], *settings: Hashable) -> T:
@@ -88,13 +88,14 @@ def _memory() -> _Memory:
     return _Memory()
 
 
-def _from_disk(build: Callable[..., Draft], *settings: Hashable) -> Program:
+def from_disk(build: Callable[..., Draft], *settings: Hashable) -> Program:
+    """`build(*settings)` for the CPU, from disk if some process has built it before."""
     with on_cpu() as device:
         entry, wide = Entry((build, settings), device), jax.enable_x64.value
 
     def afresh() -> Draft:
         with on_cpu(), jax.enable_x64(wide):
-            return entry.saving(build(*settings))
+            return entry.saving(functools.partial(build, *settings))
 
     program = Program(entry.load() or afresh(), afresh)
     if any(call.startswith("lapack_") for call in program.calls):

@@ -1,16 +1,19 @@
 """A program on its way: traced, then compiled or loaded while Python goes on."""
 
+import contextlib
+import contextvars
 import functools
 import re
 import threading
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
 
-from randjax.drivers.switches import is_on
+_will_store = contextvars.ContextVar("will_store", default=False)
 
 
 class Draft(NamedTuple):
@@ -27,8 +30,18 @@ class Draft(NamedTuple):
     calls: frozenset[str]
 
 
+@contextlib.contextmanager
+def for_storing() -> Iterator[None]:
+    """Tell `lower` that the compiled program will be stored."""
+    token = _will_store.set(True)
+    try:
+        yield
+    finally:
+        _will_store.reset(token)
+
+
 def lower(fn: Callable[..., Any], *specs: Any) -> jax.stages.Lowered:
-    """Lower a function so that the compiled program can be stored.
+    """Lower a function so that the compiled program can be stored, if it is to be.
 
     One that comes from JAX's own persistent cache is stored without its machine code. A name
     that is new each time keeps it from being found there.
@@ -37,7 +50,7 @@ def lower(fn: Callable[..., Any], *specs: Any) -> jax.stages.Lowered:
     def program(*arrays: Any) -> Any:
         return fn(*arrays)
 
-    if jax.config.values["jax_compilation_cache_dir"] and is_on("RANDJAX_CACHE"):
+    if jax.config.values["jax_compilation_cache_dir"] and _will_store.get():
         program.__name__ = f"program_{uuid.uuid4().hex}"
     return jax.jit(program).lower(*specs)
 
@@ -52,19 +65,28 @@ class Program:
 
     Args:
         instead: Makes another draft, should this one fail to compile.
+
+    Attributes:
+        seconds: What compiling or loading took, once that is over.
     """
 
     def __init__(self, draft: Draft, instead: Callable[[], Draft]) -> None:
         self.facts, self.calls, self._instead = draft.facts, draft.calls, instead
+        self.seconds = 0.0
         self._compiled: Future[jax.stages.Compiled | None] = Future()
         threading.Thread(target=self._compile, args=[draft], name="randjax-compile").start()
+
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled.done()
 
     @functools.cached_property
     def run(self) -> jax.stages.Compiled:
         return self._compiled.result() or self._instead().compile()
 
     def _compile(self, draft: Draft) -> None:
-        try:
-            self._compiled.set_result(draft.compile())
-        except BaseException:  # An error that lasts comes again, on the caller's thread.
-            self._compiled.set_result(None)
+        started, compiled = time.perf_counter(), None
+        with contextlib.suppress(BaseException):  # A lasting error recurs on the caller's thread.
+            compiled = draft.compile()
+        self.seconds = time.perf_counter() - started
+        self._compiled.set_result(compiled)

@@ -3,8 +3,9 @@
 import collections
 import concurrent.futures
 import contextlib
+import importlib
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -22,22 +23,54 @@ _SEEDS_PER_TASK = 128 * CPU_WIDTH
 _HOST_TASKS_PER_CELL = 256
 
 
-def run_here(jobs: Iterable[Job], threads: int | None = None) -> Generator[Part, None, None]:
-    """Yield runs as they finish. Threads compile and run; the user's Python stays in this one."""
+def run_here(
+    jobs: Iterable[Job], threads: int | None = None, needed_later: Iterable[str] = ()
+) -> Generator[Part, None, None]:
+    """Yield runs as they finish. Threads compile and run; the user's Python stays in this one.
+
+    The modules that are `needed_later` are imported while there is a compiler to wait for.
+    """
+    modules = list(needed_later)
     threads = threads or min(core_count(), _MOST_THREADS)
-    compilers = concurrent.futures.ThreadPoolExecutor(threads)
-    runners = concurrent.futures.ThreadPoolExecutor(threads)
+    runners = _Runners(threads)
     try:
-        for job, program in _ahead(((job, _prepare(job, compilers)) for job in jobs), threads):
+        for job, program in _ahead(((job, _prepare(job)) for job in jobs), threads):
             if program is None:
+                yield from runners.results()
                 yield from run_on_host(job)
             elif isinstance(program, Exception):
                 yield from job.failure(program)
             else:
-                yield from _run_program(job, program, runners, threads)
+                while modules and not program.is_compiled:
+                    importlib.import_module(modules.pop())
+                yield from _start(job, program, runners)
+            yield from runners.results(wait=False)
+        yield from runners.results()
     finally:
-        compilers.shutdown(wait=False, cancel_futures=True)
-        runners.shutdown(wait=False, cancel_futures=True)
+        runners.close()
+
+
+class _Runners:
+    """Threads that run blocks, of one job or of several, and return their runs in order."""
+
+    def __init__(self, threads: int) -> None:
+        self._pool = concurrent.futures.ThreadPoolExecutor(threads)
+        self._most_queued = 2 * threads
+        self._blocks: collections.deque[tuple[concurrent.futures.Future[list[Part]], int]]
+        self._blocks = collections.deque()
+
+    def start(self, block: Callable[[], list[Part]], at_once: int) -> Iterator[Part]:
+        """Start a block that may be one of at most `at_once`. Yields the runs that it waits for."""
+        while len(self._blocks) >= min(self._most_queued, at_once, *(n for _, n in self._blocks)):
+            yield from self._blocks.popleft()[0].result()
+        self._blocks.append((self._pool.submit(block), at_once))
+
+    def results(self, *, wait: bool = True) -> Iterator[Part]:
+        while self._blocks and (wait or self._blocks[0][0].done()):
+            yield from self._blocks.popleft()[0].result()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
@@ -50,27 +83,21 @@ def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
     yield from waiting
 
 
-def _prepare(job: Job, compilers: concurrent.futures.Executor) -> Program | Exception | None:
-    if job.on_host:
-        return None
+def _prepare(job: Job) -> Program | Exception | None:
     try:
-        program = Program(job)
+        return None if job.on_host else Program(job)
     except Exception as error:
         return error
-    compilers.submit(program.compile)
-    return program
 
 
-def _run_program(
-    job: Job, program: Program, runners: concurrent.futures.Executor, threads: int
-) -> Iterator[Part]:
+def _start(job: Job, program: Program, runners: _Runners) -> Iterator[Part]:
     try:
         at_once = program.fit_memory()
     except Exception as error:
         yield from job.failure(error)
         return
-    for future in _ahead(map(runners.submit, program.blocks()), min(at_once, 2 * threads) - 1):
-        yield from future.result()
+    for block in program.blocks():
+        yield from runners.start(block, at_once)
 
 
 def read_executor(executor: Any) -> concurrent.futures.Executor | None:

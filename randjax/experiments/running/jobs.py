@@ -18,6 +18,7 @@ from randjax.experiments.grid.grid import Grid, Protocol
 from randjax.experiments.grid.methods import Method
 from randjax.experiments.grid.subjects import Subject
 from randjax.problems import Noise
+from randjax.problems.functions import Family
 
 Part = tuple[Cell, Runs]
 
@@ -26,10 +27,12 @@ Part = tuple[Cell, Runs]
 class Job:
     """All that a worker needs.
 
-    The program's shape follows from `sweep` and `seed_count`, which describe the whole request,
-    and never from what is left to do. So a resumed or distributed run rounds as a plain one does.
+    The program's shape follows from `family`, `sweep` and `seed_count`, which describe the whole
+    request, and never from what is left to do. So a resumed or distributed run rounds as a plain
+    one does.
 
     Attributes:
+        family: The request's problems that share a program with this one, and its place there.
         sweep: The methods that differ only in their numbers, by label.
         methods: The labels of those to run.
         folder: Where a black box may keep its own log.
@@ -37,6 +40,7 @@ class Job:
 
     protocol: Protocol
     subject: Subject
+    family: tuple[Family, int] | None
     case: Case
     noise: Noise | None
     sweep: dict[str, Method]
@@ -80,6 +84,7 @@ def plan_jobs(
         family = label if isinstance(algorithm, Solver) else split_numbers(algorithm)[1]
         sweeps.setdefault(family, {})[label] = algorithm
     alone = [{label: algorithm} for label, algorithm in grid.methods.items()]
+    problems = [subject.problem for subject in grid.subjects.values()]
     for case in grid.cases:
         subject = grid.subjects[case.problem]
         for sweep in alone if subject.problem.black_box else sweeps.values():
@@ -91,6 +96,7 @@ def plan_jobs(
                 yield Job(
                     protocol=grid.protocol,
                     subject=subject,
+                    family=Family.of(subject.problem, problems),
                     case=case,
                     noise=grid.noises[case.noise],
                     sweep=sweep,
