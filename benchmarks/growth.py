@@ -4,15 +4,18 @@ import functools
 from collections.abc import Iterator
 
 import jax
+from copies import Copy
 from throughput import run_randjax
-from timing import interleave, print_table
+from timing import interleave
 
+HEADER = ["Method", "10× seeds", "10× budget", "10× dimension"]
 BASE = {"seeds": 256, "budget": 1000, "dim": 20}
+GROWN = {"matyas": ["seeds", "budget", "dim"], "cma_es": ["seeds", "budget"]}
 
 
-def rows() -> Iterator[list[str]]:
-    for method in ("matyas", "spsa", "cma_es"):
-        grown = [name for name in BASE if (method, name) != ("cma_es", "dim")]
+def rows(ours: Copy, release: Copy | None) -> Iterator[list[str]]:
+    """It compares a method with itself, so it needs no process of its own."""
+    for method, grown in GROWN.items():
         runs, memory = {}, {}
         for name in ["base", *grown]:
             seeds, budget, dim = (size * 10 ** (key == name) for key, size in BASE.items())
@@ -29,11 +32,3 @@ def rows() -> Iterator[list[str]]:
             for name in grown
         }
         yield [f"`{method}`", *(cells.get(name, "") for name in BASE)]
-
-
-def main() -> None:
-    print_table(["Time / memory", "10× seeds", "10× budget", "10× dimension"], rows())
-
-
-if __name__ == "__main__":
-    main()

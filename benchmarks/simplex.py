@@ -12,11 +12,13 @@ import jax
 import numpy as np
 import optimistix
 import scipy.optimize
+from copies import Copy, Work, race, ratio, workers
 from jaxtyping import Array, Float
-from timing import compile_afresh, interleave, print_table, rosenbrock
+from timing import compile_afresh, rosenbrock
 
 import randjax
 
+HEADER = ["d", "Million a second", "÷ optimistix", "÷ a SciPy loop", "÷ release"]
 STARTS = 1024
 SCIPY_STARTS = 16  # A loop's rate does not depend on its length.
 EVALUATIONS_PER_DIM = 50
@@ -50,29 +52,36 @@ def run_scipy(budget: int, starts: Float[np.ndarray, "n d"]) -> tuple[int, int]:
     return sum(run.nfev for run in runs), sum(run.nit for run in runs)
 
 
-def rows() -> Iterator[list[str]]:
-    for dim in (2, 10):
-        budget = EVALUATIONS_PER_DIM * dim
-        starts = jax.random.uniform(jax.random.key(0), (STARTS, dim), minval=-2, maxval=2)
-        loop = functools.partial(run_scipy, budget, np.asarray(starts[:SCIPY_STARTS], float))
-        # optimistix counts only iterations, so it is credited with SciPy's evaluations for each.
-        evaluations, iterations = loop()
-        steps = round(budget * iterations / evaluations)
-        ours, _ = compile_afresh(jax.vmap(functools.partial(run_randjax, budget)), starts)
-        peer, _ = compile_afresh(jax.vmap(functools.partial(run_optimistix, steps)), starts)
-        counts = {
-            "ours": int(ours()[1].sum()),
-            "optimistix": int(peer()[1].sum()) * evaluations / iterations,
-            "scipy": evaluations,
-        }
-        times = interleave({"ours": ours, "optimistix": peer, "scipy": loop}, rounds=5)
-        rate, *others = (counts[name] / times[name] / 1e6 for name in times)
-        yield [str(dim), f"{rate:.3g}", *(f"{other:.3g} ({rate / other:.1f}×)" for other in others)]
+def _starts(dim: int) -> Float[np.ndarray, "n d"]:
+    return np.random.default_rng(0).uniform(-2, 2, (STARTS, dim))
 
 
-def main() -> None:
-    print_table(["d", "`nelder_mead`, M/s", "optimistix, M/s", "SciPy, M/s"], rows())
+def with_randjax(dim: int) -> Work:
+    run = functools.partial(run_randjax, EVALUATIONS_PER_DIM * dim)
+    return compile_afresh(jax.vmap(run), jax.device_put(_starts(dim)))
 
 
-if __name__ == "__main__":
-    main()
+def with_scipy(dim: int) -> Work:
+    return lambda: run_scipy(EVALUATIONS_PER_DIM * dim, _starts(dim)[:SCIPY_STARTS])[0]
+
+
+def with_optimistix(dim: int) -> Work:
+    """It counts only iterations, so it is credited with SciPy's evaluations for each."""
+    budget = EVALUATIONS_PER_DIM * dim
+    evaluations, iterations = run_scipy(budget, _starts(dim)[:SCIPY_STARTS])
+    run = functools.partial(run_optimistix, round(budget * iterations / evaluations))
+    work = compile_afresh(jax.vmap(run), jax.device_put(_starts(dim)))
+    return lambda: work() * evaluations / iterations
+
+
+def rows(ours: Copy, release: Copy | None) -> Iterator[list[str]]:
+    with workers(ours, release) as (now, before):
+        for dim in (2, 10):
+            others = {
+                "optimistix": now.enter(with_optimistix, dim),
+                "scipy": now.enter(with_scipy, dim),
+                "release": before.enter(with_randjax, dim) if before else None,
+            }
+            rates = race({"ours": now.enter(with_randjax, dim), **others})
+            ratios = (ratio(rates["ours"], rates.get(name)) for name in others)
+            yield [str(dim), f"{rates['ours'] / 1e6:.3g}", *ratios]

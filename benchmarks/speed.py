@@ -1,25 +1,56 @@
-"""Run every speed benchmark, each in its own process. Leave the machine idle meanwhile."""
+"""The speed benchmark: randjax beside its peers and an earlier release. Leave the machine idle.
 
-import subprocess
+    python benchmarks/speed.py [--release CHECKOUT_OR_PYTHON] [--parts first-answer command ...]
+
+Each part prints a table of docs/speed.md.
+"""
+
+import argparse
 import sys
+import tempfile
+import time
 from pathlib import Path
 
-BENCHMARKS = [
-    ["throughput.py"],
-    # evosax's CMA-ES makes batched LAPACK calls, which can deadlock on several CPU devices.
-    ["throughput.py", "--devices", "2", "--methods", "matyas", "spsa"],
-    ["simplex.py"],
-    ["overheads.py"],
-    ["growth.py"],
-    ["large_model.py"],
-    ["scale.py"],
-]
+import command
+import cores
+import first_answer
+import growth
+import host_loop
+import simplex
+import throughput
+from copies import Copy
+from timing import describe_machine, print_table
+
+PARTS = {
+    "first-answer": first_answer,
+    "command": command,
+    "throughput": throughput,
+    "cores": cores,
+    "simplex": simplex,
+    "host-loop": host_loop,
+    "growth": growth,
+}
 
 
 def main() -> None:
-    for script, *options in BENCHMARKS:
-        print("##", script, *options, end="\n\n", flush=True)
-        subprocess.run([sys.executable, Path(__file__).parent / script, *options], check=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path, help="another checkout, or a Python that has one")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    python = "{}.{}".format(*sys.version_info)
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            release = options.release and Copy.at(options.release, Path(folder))
+        except ValueError as error:
+            parser.error(str(error))
+        ours = Copy.at(Path(__file__).parent.parent, Path(folder))
+        print(describe_machine(), end="\n\n")
+        for name in options.parts:
+            print("##", name, end="\n\n")
+            part, started = PARTS[name], time.perf_counter()
+            rows = ([python, *row] for row in part.rows(ours, release))
+            print_table(["Python", *part.HEADER], rows)
+            print(f"({time.perf_counter() - started:.0f} s)", end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,19 +3,22 @@
 Both minimise Rosenbrock in float32 from the origin, and return a point and a value for each seed.
 """
 
-import argparse
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import evosax.algorithms
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from copies import Copy, Work, race, ratio, workers
 from jaxtyping import PRNGKeyArray
-from timing import compile_afresh, describe_machine, interleave, print_table, rosenbrock
+from timing import compile_afresh, rosenbrock
 
 import randjax
 
+HEADER = ["randjax / evosax", "d", "Million a second", "÷ evosax", "÷ release", "Compiling, s"]
 BUDGET = 1000
 
 
@@ -41,8 +44,6 @@ def run_randjax(method: str, dim: int, key: PRNGKeyArray, budget: int = BUDGET) 
 
 
 def make_evosax(pairing: Pairing, dim: int) -> Callable[[PRNGKeyArray], Any]:
-    import evosax.algorithms  # This starts JAX's backend, so it must follow the choice of devices.
-
     start = jnp.zeros(dim)
     strategy = getattr(evosax.algorithms, pairing.peer)(
         population_size=pairing.population, solution=start, **pairing.peer_options
@@ -63,49 +64,39 @@ def make_evosax(pairing: Pairing, dim: int) -> Callable[[PRNGKeyArray], Any]:
     return run
 
 
-def rows(methods: list[str], rounds: int) -> Iterator[list[str]]:
-    mesh = jax.sharding.Mesh(jax.devices(), ("seeds",))
-    by_seed = jax.sharding.PartitionSpec("seeds")
-    for method in methods:
-        pairing = PAIRINGS[method]
-        keys = jax.random.split(jax.random.key(0), pairing.seeds)
-        for dim in pairing.dims:
-            runs = {
-                "ours": jax.vmap(functools.partial(run_randjax, method, dim)),
-                "peer": jax.vmap(make_evosax(pairing, dim)),
-            }
-            if mesh.size > 1:
-                keys = jax.device_put(keys, jax.NamedSharding(mesh, by_seed))
-                shard = functools.partial(
-                    jax.shard_map, mesh=mesh, in_specs=by_seed, out_specs=by_seed, check_vma=False
-                )
-                runs = {name: shard(run) for name, run in runs.items()}
-            built = {name: compile_afresh(run, keys) for name, run in runs.items()}
-            times = interleave({name: run for name, (run, _) in built.items()}, rounds)
-            rates = {name: int(built[name][0]()[2].sum()) / times[name] / 1e6 for name in built}
-            yield [
-                f"`{method}` / `{pairing.peer}`",
-                str(dim),
-                f"{rates['ours']:.3g}",
-                f"{rates['peer']:.3g}",
-                f"{rates['ours'] / rates['peer']:.1f}×",
-                f"{built['ours'][1]:.2f} / {built['peer'][1]:.2f}",
-            ]
+def with_randjax(method: str, dim: int) -> Work:
+    return compile_afresh(jax.vmap(functools.partial(run_randjax, method, dim)), _keys(method))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", choices=PAIRINGS, default=list(PAIRINGS))
-    parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--devices", type=int, default=1, help="CPU devices to shard both over")
-    options = parser.parse_args()
-    jax.config.update("jax_num_cpu_devices", options.devices)
-    # The first compilation of a process also pays for imports and for starting the compiler.
-    compile_afresh(functools.partial(run_randjax, "random_search", 3), jax.random.key(0))
-    print(f"{describe_machine()}, {options.devices} device(s)\n")
-    header = ["randjax / evosax", "d", "randjax, M/s", "evosax, M/s", "ratio", "compile, s"]
-    print_table(header, rows(options.methods, options.rounds))
+def with_evosax(method: str, dim: int) -> Work:
+    return compile_afresh(jax.vmap(make_evosax(PAIRINGS[method], dim)), _keys(method))
 
 
-if __name__ == "__main__":
-    main()
+def _keys(method: str) -> PRNGKeyArray:
+    words = np.random.default_rng(0).integers(2**32, size=(PAIRINGS[method].seeds, 2))
+    return jax.random.wrap_key_data(words.astype(np.uint32))
+
+
+def warm_up() -> Work:
+    """The first compilation of a process also pays for imports and for starting the compiler."""
+    return compile_afresh(functools.partial(run_randjax, "random_search", 3), jax.random.key(0))
+
+
+def rows(ours: Copy, release: Copy | None) -> Iterator[list[str]]:
+    with workers(ours, release) as (now, before):
+        for worker in filter(None, (now, before)):
+            worker.enter(warm_up)
+        for method, pairing in PAIRINGS.items():
+            for dim in pairing.dims:
+                entries = {"ours": now.enter(with_randjax, method, dim)}
+                entries["evosax"] = now.enter(with_evosax, method, dim)
+                if before:
+                    entries["release"] = before.enter(with_randjax, method, dim)
+                rates = race(entries)
+                yield [
+                    f"`{method}` / `{pairing.peer}`",
+                    str(dim),
+                    f"{rates['ours'] / 1e6:.3g}",
+                    *(ratio(rates["ours"], rates.get(name)) for name in ("evosax", "release")),
+                    " / ".join(f"{entry.seconds_to_prepare:.1f}" for entry in entries.values()),
+                ]

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -29,12 +30,11 @@ def interleave(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> dic
     return {name: statistics.median(row[name] for row in times[1:]) for name in contestants}
 
 
-def compile_afresh(fn: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], float]:
-    """`fn` compiled for `args`, and the seconds that tracing and compiling took from cold."""
+def compile_afresh(fn: Callable[..., Any], *args: Any) -> Callable[[], float]:
+    """Compile `fn` from cold. The result runs it on `args`, and sums its last output: a count."""
     jax.clear_caches()
-    started = time.perf_counter()
     program = jax.jit(fn).lower(*args).compile()
-    return lambda: program(*args), time.perf_counter() - started
+    return lambda: float(np.asarray(jax.block_until_ready(program(*args))[-1]).sum())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -11,8 +11,10 @@ import jax
 import numpy as np
 import optax
 import pytest
+from rich.progress import Progress
 
 import randjax
+from randjax.cli import setup
 from randjax.drivers.host.step_program import build_step
 from randjax.drivers.programs import store
 from randjax.drivers.programs.identity import identify
@@ -80,6 +82,17 @@ def test_a_full_or_read_only_disk_costs_only_time(folder, traces, monkeypatch):
     assert traces()
 
 
+def test_a_read_only_folder_is_still_read(folder, traces, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError("Read-only file system")
+
+    traces()
+    for change in ("utime", "replace", "unlink"):  # Permissions alone would not stop root.
+        monkeypatch.setattr(os, change, refuse)
+    assert not traces()
+    assert kept(lambda x: -x)(X)[1] == -1
+
+
 def test_a_folder_that_others_can_write_is_not_read(folder, traces):
     traces()
     folder.chmod(0o777)
@@ -101,6 +114,39 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
     assert store.read(folder / "a") == bytes(1000)
     store.write(folder / "d", bytes(1000))
     assert sorted(path.name for path in folder.iterdir()) == ["a", "c", "d"]
+
+
+def test_the_commands_cache_is_bounded_and_obeys_the_variable(folder, monkeypatch):
+    settings, at_exit = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": 1}, []
+    config = types.SimpleNamespace(values=settings, update=settings.__setitem__)
+    monkeypatch.setattr(jax, "config", config)
+    monkeypatch.setattr(setup.atexit, "register", lambda *call: at_exit.append(call))
+    monkeypatch.setattr(store, "MOST_BYTES", 2500)
+    for switch, expected in (("0", None), ("1", str(folder.with_name("jax")))):
+        monkeypatch.setenv("RANDJAX_CACHE", switch)
+        setup.keep_compiled_programs()
+        assert settings["jax_compilation_cache_dir"] == expected
+    for name in "abc":
+        (folder.with_name("jax") / name).write_bytes(bytes(1000))
+    ((trim, *arguments),) = at_exit
+    trim(*arguments)
+    assert len(list(folder.with_name("jax").iterdir())) == 2
+
+
+@pytest.mark.parametrize("drive", ["minimize", "compare"])
+def test_the_bar_says_that_it_is_compiling(drive, monkeypatch):
+    bars, said, start = [], [], Progress.start
+    monkeypatch.setattr(Progress, "start", lambda bar: bars.append(bar) or start(bar))
+
+    def fn(x):
+        said.extend(bar.tasks[0].description for bar in bars)
+        return x @ x
+
+    if drive == "minimize":
+        randjax.minimize(fn, X, key=jax.random.key(0), budget=20, method="matyas", progress=True)
+    else:
+        randjax.compare("random_search", fn, dims=1, seeds=1, budget=4, history=1, progress=True)
+    assert set(said) == {"compiling"} != {bars[0].tasks[0].description}
 
 
 def test_a_result_holds_the_callers_own_classes_and_functions(folder):
