@@ -32,6 +32,7 @@ from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.solver import Solver as Solver
 from .core.state import Batch as Batch
+from .core.state import Guide as Guide
 from .core.state import Info as Info
 from .core.state import State as State
 from .core.task import Task as Task

@@ -104,11 +104,11 @@ class Chain(Algorithm):
         shared = any(batch.streams is not None for batch in batches)
         padded = [_pad(batch, size, shared) for batch in batches]
         x, mask, groups, streams = once(_pick(state.stage, padded))
-        groups, metric = (
+        groups, guide = (
             groups if grouped else None,
-            _pick(state.stage, [b.metric for b in batches]),
+            _pick(state.stage, [b.guide for b in batches]),
         )
-        return Batch(x, mask=mask, groups=groups, streams=streams, memo=batches, metric=metric)
+        return Batch(x, mask=mask, groups=groups, streams=streams, memo=batches, guide=guide)
 
     def update(
         self, state: ChainState, batch: Batch, values: Float[Array, " b"], task: Task

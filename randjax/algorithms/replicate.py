@@ -151,7 +151,7 @@ class Replicate(Algorithm):
             groups=batch.groups,
             streams=streams,
             memo=(batch, key),
-            metric=batch.metric,
+            guide=batch.guide,
         )
 
     def update(

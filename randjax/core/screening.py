@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from randjax.core.constraints.repair import Repairer
-from randjax.core.state import Batch, State
+from randjax.core.state import Batch, Guide, State
 
 
 class Screened(NamedTuple):
@@ -39,7 +39,7 @@ def screen(
     state: State,
     x: Float[Array, "b d"],
     mask: Bool[Array, " b"],
-    metric: Float[Array, "d d"] | None,
+    guide: Guide | None,
 ) -> Screened:
     """Decide what becomes of each row that a method has asked for."""
     if not is_screened(state):
@@ -47,8 +47,8 @@ def screen(
     task, paid = state.task, mask
     distance = jnp.zeros(len(x), task.dtype) if task.constrained else None
     if (repairer := repairer_of(state)) is not None:
-        repaired = jax.vmap(repairer.repair, (0, None))(x, metric)
-        x = jnp.where(repaired.x == task.snap(x), x, repaired.x)
+        repaired = jax.vmap(repairer.repair, (0, None))(x, guide)
+        x = jnp.where(repaired.x == task.snap(x), task.clip(x), repaired.x)
         paid, distance = mask & repaired.feasible, repaired.distance
     if state._recall is not None:
         paid &= ~state._recall.repeats(task.snap(x), paid)

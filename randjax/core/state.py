@@ -1,7 +1,7 @@
 """The pytrees that pass between a user's loop and a method."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,24 @@ from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.layout import Layout
 from randjax.core.recall import Recall
 from randjax.core.task import Task
+
+
+class Guide(NamedTuple):
+    """How a method wants its points repaired under constraints.
+
+    A point p moves to the feasible `p + metric @ z` with the shortest z, within `lower` and
+    `upper`. With the inverse root of a model's Hessian, that takes the model's minimum to its
+    constrained one.
+    """
+
+    metric: Float[Array, "d d"]
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+
+    @classmethod
+    def plain(cls, task: Task) -> "Guide":
+        """Distances in units of the scale, anywhere within the bounds."""
+        return cls(jnp.diag(task.scale), task.lower, task.upper)
 
 
 class Batch(eqx.Module):
@@ -25,9 +43,9 @@ class Batch(eqx.Module):
         streams: A row with a number from 0 up gets the same random numbers as every other row
             of the run with that number, whatever the batch. A row with -1 is left to `groups`.
         memo: Whatever `propose` wants `update` to know, such as the direction that it drew.
-        metric: Under constraints, a point p moves to the feasible `p + metric @ z` with the
-            shortest z. `propose` may give the shape of its steps; the default is `diag(scale)`.
-        distance: In `update` under constraints, that |z| for each row. Otherwise `None`.
+        guide: What `propose` may say about the repair of its points, under constraints.
+        distance: In `update` under constraints, how far each point was moved in the guide's
+            metric. Otherwise `None`.
     """
 
     x: PyTree[Float[Array, "b ..."]]
@@ -35,7 +53,7 @@ class Batch(eqx.Module):
     groups: Int[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     streams: Int[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     memo: Any = eqx.field(default=None, kw_only=True)
-    metric: Float[Array, "d d"] | None = eqx.field(default=None, kw_only=True)
+    guide: Guide | None = eqx.field(default=None, kw_only=True)
     distance: Float[Array, " b"] | None = eqx.field(default=None, kw_only=True)
     # False if the run ends before all the rows that the method asked for are evaluated.
     _whole: Bool[Array, ""] | bool = eqx.field(default=True, kw_only=True, repr=False)
@@ -45,6 +63,12 @@ class Batch(eqx.Module):
     _flat: Float[Array, "b d"] | None = eqx.field(default=None, kw_only=True, repr=False)
     # The rows that the method asked for, and that get a value without an evaluation.
     _free: Bool[Array, " b"] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def cost(self) -> Int[Array, ""]:
+        """In `update`, the evaluations spent. A known or infeasible point costs none."""
+        return jnp.sum(
+            self.mask if self._free is None else self.mask & ~self._free, dtype=jnp.int32
+        )
 
     def repaired_as(self, outer: "Batch") -> "Batch":
         """For a wrapper: its inner method's batch, moved as the first rows of its own were."""

@@ -32,6 +32,7 @@ class Task(eqx.Module):
             core enforces the limit, so a method uses this only to fit its schedules.
         bounds: `(lower, upper)`, possibly infinite or equal, or `None`.
         guessed: The coordinates whose `scale` the user did not give, or `None` if there is none.
+            A discrete coordinate has a unit of its own, and is never among them.
         discrete: The coordinates of `Integer` and `Choice` variables, or `None` if there is none.
             The objective sees them rounded, as by `snap`. Their bounds lie half a unit outside
             their range. `update` gets them as they were proposed.
@@ -39,7 +40,7 @@ class Task(eqx.Module):
         period: Each coordinate's period or `inf`, or `None` if none has one. A periodic
             coordinate has no bounds.
         constrained: The run has `constraints`. The core moves each proposed point into them, as
-            it clips it to the bounds, and `x0` is feasible. See `Batch.metric`.
+            it clips it to the bounds, and `x0` is feasible. See `Batch.guide`.
     """
 
     x0: Float[Array, " d"]
@@ -162,6 +163,8 @@ def read_task(
         budget = min(_PLANNED_EVALUATIONS_PER_DIM * layout.dim, MAX_BUDGET)
     planned: Any = np.asarray(budget, np.int32)
     kinds = {} if box is None else box.kinds
+    if guessed is not None and "discrete" in kinds:
+        guessed = guessed & ~kinds["discrete"]
     return Task(start, step, planned, sides, guessed, **kinds), layout, valid
 
 

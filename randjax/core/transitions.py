@@ -14,7 +14,7 @@ from randjax.core import screening
 from randjax.core.fields import is_traced
 from randjax.core.fingerprint import revisions
 from randjax.core.layout import Layout
-from randjax.core.state import Batch, Info, Origin, State, flat_points, safe_points
+from randjax.core.state import Batch, Guide, Info, Origin, State, flat_points, safe_points
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, once, select
 
@@ -90,14 +90,13 @@ def propose(
             f"got {batch.x.shape}. For a single point x, return x[None]."
         )
     x = batch.x.astype(task.dtype)
-    x = once(task.clip(jnp.where(jnp.isfinite(x), x, task.x0[None])))
+    x = jnp.where(jnp.isfinite(x), x, task.x0[None])
+    x = once(x if task.constrained else task.clip(x))  # A repair sees to the bounds as well.
 
     size = len(x)
     mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
-    metric = None
-    if task.constrained:
-        metric = jnp.diag(task.scale) if batch.metric is None else batch.metric.astype(task.dtype)
-    x, mask, free, distance = screening.screen(state, x, mask, metric)
+    guide = cast_floats(batch.guide or Guide.plain(task), task.dtype) if task.constrained else None
+    x, mask, free, distance = screening.screen(state, x, mask, guide)
     whole = running
     if size > 1:
         counts = jnp.cumsum(mask, dtype=jnp.int32)
@@ -108,7 +107,7 @@ def propose(
     return Batch(
         state._layout.unflatten(safe_points(state, x, mask)),
         mask=mask,
-        metric=metric,
+        guide=guide,
         distance=distance,
         groups=batch.groups,
         streams=None if batch.streams is None else _read_streams(batch.streams, size, algorithm),
@@ -141,8 +140,7 @@ def absorb(
     values = once(values)
 
     flat = Batch(x, mask=mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
-    if task.constrained:
-        flat = dataclasses.replace(flat, metric=batch.metric, distance=batch.distance)
+    flat = dataclasses.replace(flat, guide=batch.guide, distance=batch.distance, _free=batch._free)
     method = cast_floats(algorithm, task.dtype).update(state.method, flat, values, task)
     method = conform(state.method, method, algorithm, "update")
 

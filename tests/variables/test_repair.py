@@ -21,12 +21,13 @@ def repair_all(points, x0, constraints, on_host, bounds=None, metric=None):
         task, layout, _ = read_task(x0, bounds, 1.0, 100)
         task, feasible_set, _ = constrain(constraints, task, layout, on_host=on_host)
     points = np.asarray(points, task.dtype)
+    guide = None if metric is None else (metric, *np.float32([[-9, -9], [9, 9]]))
     if on_host:
-        found = [Repairer(feasible_set, layout, task).repair(point, metric) for point in points]
+        found = [Repairer(feasible_set, layout, task).repair(point, guide) for point in points]
         return jax.tree.map(lambda *rows: np.array(rows), *found)
 
     def repair(point, *parts):
-        return Repairer(*parts).repair(point, metric)
+        return Repairer(*parts).repair(point, guide)
 
     batched = jax.jit(jax.vmap(repair, (0, None, None, None)))
     return jax.device_get(batched(points, feasible_set, layout, task))

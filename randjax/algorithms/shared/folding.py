@@ -52,6 +52,8 @@ def unfold(x: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
 
 def _margin(task: Task) -> Float[Array, " d"]:
     widest = _MAX_MARGIN_IN_WIDTHS * (task.upper - task.lower)
+    if task.discrete is not None:  # The map must leave the whole numbers where they are.
+        widest = jnp.where(task.discrete, jnp.minimum(widest, 0.5), widest)
     # Any positive margin serves a pinned coordinate, which is clipped in the end.
     return jnp.minimum(_MARGIN_IN_STEPS * task.scale, jnp.where(widest > 0, widest, jnp.inf))
 

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from randjax.algorithms.shared import discrete_search
 from randjax.algorithms.shared.folding import reflect, unfold
+from randjax.core.state import Guide
 from randjax.core.task import Task
 from randjax.core.trees import once
 
@@ -116,7 +118,35 @@ def stretch(gaussian: Gaussian, normals: Float[Array, "b d"]) -> Draws:
 
 def points(gaussian: Gaussian, draws: Draws, task: Task) -> Float[Array, "b d"]:
     """The points of some draws, in free coordinates."""
-    return gaussian.mean[None] + draws.directions * (gaussian.step_size * task.scale)[None]
+    offsets = draws.directions * (gaussian.step_size * task.scale)[None]
+    return discrete_search.with_options(gaussian.mean, offsets, task)
+
+
+def guide(gaussian: Gaussian, task: Task) -> Guide | None:
+    """Under constraints, a sample moves to the feasible point that is nearest in units of z."""
+    if not task.constrained:
+        return None
+    factor = jnp.diag(gaussian.factor) if gaussian.factor.ndim == 1 else gaussian.factor
+    return Guide((gaussian.step_size * task.scale)[:, None] * factor, task.lower, task.upper)
+
+
+def penalised(
+    ranks: Float[Array, " b"],
+    distance: Float[Array, " b"] | None,
+    usable: Bool[Array, " b"],
+    dim: int,
+) -> Float[Array, " b"]:
+    """Ranks that also count how far each sample was repaired, if there are constraints.
+
+    Beyond a constraint the values are level, so this alone holds the mean near the feasible set.
+    The weight is Sakamoto and Akimoto's (2022) in purpose: it grows as the samples lie farther out.
+    """
+    if distance is None:
+        return ranks
+    nearer = jnp.sum(usable[None] & (distance[None] < distance[:, None]), axis=1, dtype=ranks.dtype)
+    square = jnp.sum(jnp.where(usable, distance**2, 0)) / jnp.maximum(jnp.sum(usable), 1)
+    weight = jnp.minimum(square.astype(ranks.dtype) / dim, len(ranks))
+    return rank(ranks + weight * jnp.where(usable, nearer, len(ranks)))
 
 
 def rank(values: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -207,8 +237,12 @@ def learn(
         factor = (1 - decay / 2) * gaussian.factor + change / 2
 
     move = _apply(gaussian.factor, shift) * task.scale
+    mean = gaussian.mean + jnp.where(moves, gaussian.step_size / told, 0) * move
+    if task.unordered is not None:
+        best = points(gaussian, draws, task)[jnp.argmax(weights)]
+        mean = jnp.where(task.unordered, jnp.where(jnp.max(weights) > 0, best, gaussian.mean), mean)
     return Gaussian(
-        mean=gaussian.mean + jnp.where(moves, gaussian.step_size / told, 0) * move,
+        mean=mean,
         step_size=gaussian.step_size * jnp.exp(growth),
         factor=factor,
         step_path=step_path,
@@ -252,7 +286,13 @@ def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
     if task.bounds is not None:
         width = (task.upper - task.lower) / (_DEVIATIONS_ACROSS_BOUNDS * task.scale)
         widest = jnp.where(free, jnp.minimum(width, widest), widest)
+    if task.period is not None:
+        widest = jnp.minimum(widest, task.period / (_DEVIATIONS_ACROSS_BOUNDS * task.scale))
     kept = jnp.minimum(rows, widest / gaussian.step_size)
+    if task.discrete is not None:
+        deviations = discrete_search.deviations_to_edge(task, default_population(task.dim))
+        narrowest = 0.5 / (deviations * task.scale * gaussian.step_size)
+        kept = jnp.where(task.discrete & free, jnp.maximum(kept, narrowest), kept)
     size = jnp.sqrt(jnp.mean(kept**2))
     rescale = kept / (jnp.maximum(rows, float(limits.tiny)) * size)
     mean = reflect(gaussian.mean, task)
@@ -260,6 +300,11 @@ def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
         rescale = jnp.where(mean == gaussian.mean, rescale, -rescale)
     finest = float(limits.eps) * (abs(gaussian.mean) / task.scale + float(limits.eps) ** 0.5)
     collapsed = ~jnp.any(free & (gaussian.step_size * kept > finest))
+    if task.discrete is not None:
+        reach = deviations * gaussian.step_size * kept * task.scale
+        mean = discrete_search.near_an_edge(mean, reach, task)
+        reals = free & ~task.discrete
+        collapsed |= reals.any() & ~jnp.any(reals & (gaussian.step_size * kept > finest))
     return gaussian._replace(
         mean=mean,
         factor=factor * (rescale if factor.ndim == 1 else rescale[:, None]),

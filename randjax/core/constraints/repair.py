@@ -44,6 +44,16 @@ class Repaired(NamedTuple):
     violation: Any
 
 
+class _Aim(NamedTuple):
+    """A proposed point with its guide. It is `boxed` if it lies within the guide's sides."""
+
+    point: Any
+    boxed: Any
+    metric: Any
+    lower: Any
+    upper: Any
+
+
 class _Round(NamedTuple):
     x: Any
     residuals: Any
@@ -74,17 +84,26 @@ class Repairer:
         sides = self._task.bounds or [np.full(task.dim, s, task.dtype) for s in (-np.inf, np.inf)]
         self._lower, self._upper = map(self._task.snap, sides)
 
-    def repair(self, point: Any, metric: Any = None) -> Repaired:
-        """The feasible point nearest to `point`. By default nearness is in units of the scale."""
+    def repair(self, point: Any, guide: Any = None) -> Repaired:
+        """The feasible point nearest to `point`, as a `Guide` or else the scale measures that."""
+        xp, task = self._xp, self._task
         with self._calling():
-            xp, x = self._xp, self._task.snap(point)
-            metric = xp.diag(self._task.scale) if metric is None else metric
+            metric, lower, upper = guide or (xp.diag(task.scale), self._lower, self._upper)
+            lower, upper = (
+                task.snap(_clip(side, self._lower, self._upper, xp)) for side in (lower, upper)
+            )
+            x = task.snap(_clip(point, lower, upper, xp))
+            margin = 0 if task.discrete is None else xp.where(task.discrete, 0.5, 0)
+            boxed = xp.all(abs(x - point) <= margin)
+            aim = _Aim(xp.where(boxed, x, point), boxed, metric, lower, upper)
+
             residuals = self._measure(x[None])[0]
             inside = xp.all(residuals <= 0)
             first = Repaired(x, inside, xp.zeros((), x.dtype), self._violation(residuals))
-            start = _Round(x, residuals, xp.zeros_like(x), np.True_, np.int32(0), inside, first)
-            last = self._loop(lambda it: ~it.done, lambda it: self._improve(it, x, metric), start)
-        return last.best
+            start = _Round(
+                x, residuals, xp.zeros_like(x), np.True_, np.int32(0), inside & boxed, first
+            )
+            return self._loop(lambda it: ~it.done, lambda it: self._improve(it, aim), start).best
 
     def settle(self, point: Any, fallback: Any) -> Any:
         """The feasible point nearest to `point`, or `fallback` if none is found."""
@@ -95,7 +114,7 @@ class Repairer:
         """Whether each point is within the bounds, and feasible as it stands."""
 
         def check(point: Any) -> Any:
-            x = xp.minimum(xp.maximum(xp.nan_to_num(point), self._lower), self._upper)
+            x = _clip(xp.nan_to_num(point), self._lower, self._upper, xp)
             residuals = self._measure(x[None])[0]
             tolerances = self._tolerance * self._linearise(x, residuals).sizes
             return xp.all(residuals <= tolerances) & xp.all(x == point)
@@ -110,12 +129,12 @@ class Repairer:
         with self._calling():
             return self._violation(self._measure(point[None])[0])
 
-    def _improve(self, state: _Round, origin: Any, metric: Any) -> _Round:
+    def _improve(self, state: _Round, aim: _Aim) -> _Round:
         xp = self._xp
         linear = self._linearise(state.x, state.residuals)
         tolerances = self._tolerance * linear.sizes
-        target = xp.where(state.aims, origin, state.x)
-        x, z = self._nearest(target, state, linear, metric)
+        target = xp.where(state.aims, aim.point, state.x)
+        x, z = self._nearest(target, state, linear, aim)
         z = xp.where(state.aims, z, state.z + z)
         residuals, move = self._measure(x[None])[0], x - state.x
 
@@ -131,11 +150,11 @@ class Repairer:
         feasible = xp.all(residuals <= tolerances)
         found = Repaired(x, feasible, xp.sqrt(z @ z).astype(x.dtype), self._violation(residuals))
         # A point that was within rounding of an equality all along stays as it is.
-        stays = (state.count == 0) & self._is_exact(state.residuals, linear)
+        stays = (state.count == 0) & aim.boxed & self._is_exact(state.residuals, linear)
         better = feasible | (~state.best.feasible & (found.violation < state.best.violation))
         best = self._select(better, found, state.best)
         best = self._select(stays, state.best._replace(feasible=np.True_), best)
-        settled = self._is_exact(residuals, linear) | (feasible & state.best.feasible)
+        settled = self._is_exact(residuals, linear) | (feasible & state.best.feasible & ~state.aims)
         stuck = xp.all(move == 0) & ~state.aims
         done = stays | (settled & ~aims) | stuck | (state.count + 1 >= _MOST_ROUNDS)
         return _Round(
@@ -155,15 +174,15 @@ class Repairer:
         if task.discrete is not None:
             steps = xp.where(task.discrete, 1, steps)
         steps = xp.where(self._upper - x >= x - self._lower, steps, -steps)
-        moved = xp.minimum(xp.maximum(x + steps, self._lower), self._upper).astype(x.dtype)
+        moved = _clip(x + steps, self._lower, self._upper, xp).astype(x.dtype)
         probes = xp.where(np.eye(len(x), dtype=bool), moved[None], x[None])
         jacobian = (self._measure(probes) - residuals[None]).T / (moved - x)[None]
         jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
         return _Linear(jacobian, abs(jacobian) @ reach)
 
-    def _nearest(self, target: Any, state: _Round, linear: _Linear, metric: Any) -> tuple[Any, Any]:
+    def _nearest(self, target: Any, state: _Round, linear: _Linear, aim: _Aim) -> tuple[Any, Any]:
         """The point nearest to `target` that meets the linear constraints, and its z."""
-        xp, task = self._xp, self._task
+        xp, task, metric = self._xp, self._task, aim.metric
         # Aiming one rounding inside an inequality lets it hold exactly.
         rounding = self._eps * linear.sizes
         room = linear.jacobian @ (state.x - target) - state.residuals
@@ -180,9 +199,9 @@ class Repairer:
             return solver(normals, xp.where(xp.isfinite(offsets), offsets, np.inf), slack)
 
         if task.discrete is None:
-            z, solved = solve(self._lower, self._upper)
+            z, solved = solve(aim.lower, aim.upper)
         else:
-            z, solved = self._dive(solve, target, metric)
+            z, solved = self._dive(solve, target, aim)
 
         def retreat() -> Any:
             """The linear constraints contradict each other: take the mean step to each."""
@@ -192,22 +211,22 @@ class Repairer:
             return -(misses @ normals[:count]) / xp.maximum(xp.sum(misses > 0, dtype=z.dtype), 1)
 
         z = z if self._on_host and solved else xp.where(solved, z, retreat())
-        x = xp.minimum(xp.maximum(target + metric @ z, self._lower), self._upper)
+        x = _clip(target + metric @ z, aim.lower, aim.upper, xp)
         return task.snap(xp.where(xp.isfinite(x), x, state.x).astype(target.dtype)), z
 
-    def _dive(self, solve: Callable[..., Any], target: Any, metric: Any) -> tuple[Any, Any]:
+    def _dive(self, solve: Callable[..., Any], target: Any, aim: _Aim) -> tuple[Any, Any]:
         """Make the discrete coordinates whole one at a time, and let the others make up for it.
 
         The nearest to a whole number goes first, and to its other side if that fails.
         """
-        xp, discrete = self._xp, self._task.discrete
+        xp, discrete, metric = self._xp, self._task.discrete, aim.metric
 
         def attempt(dive: _Dive) -> _Dive:
             lower, upper = (
                 xp.where(dive.trying, dive.at, side) for side in (dive.lower, dive.upper)
             )
             z, solved = solve(lower, upper)
-            x = xp.minimum(xp.maximum(target + metric @ z, lower), upper)
+            x = _clip(target + metric @ z, lower, upper, xp)
             gaps = abs(x - xp.round(x))
             gaps = xp.where(discrete & (lower < upper) & (gaps > 0), gaps, np.inf)
             chosen = xp.arange(len(x)) == xp.argmin(gaps)
@@ -221,7 +240,7 @@ class Repairer:
             return self._select(solved, deeper, again)
 
         zeros = xp.zeros(len(target), metric.dtype)
-        start = _Dive(self._lower, self._upper, zeros, zeros > 0, zeros, zeros, np.False_, np.True_)
+        start = _Dive(aim.lower, aim.upper, zeros, zeros > 0, zeros, zeros, np.False_, np.True_)
         dive = self._loop(lambda dive: dive.goes_on, attempt, start)
         return dive.z, dive.solved
 
@@ -247,6 +266,11 @@ class Repairer:
         else:
             with jax.default_matmul_precision("highest"):
                 yield
+
+
+def _clip(x: Any, lower: Any, upper: Any, xp: Any) -> Any:
+    """`np.clip` takes several times as long."""
+    return xp.minimum(xp.maximum(x, lower), upper)
 
 
 class _Dive(NamedTuple):

@@ -51,10 +51,11 @@ class Screen:
 
     def _repair(self, repairer: Repairer, stepper: Stepper) -> Bool[np.ndarray, " b"]:
         """Move the stepper's points, and return its rows that are then feasible."""
-        points, feasible, metric = stepper.points.copy(), stepper.mask, stepper.metric
+        points, feasible, guide = stepper.points, stepper.mask, stepper.guide
         distance = np.zeros(len(points), points.dtype)
+        clipped = np.clip(points, *self._task.bounds or (None, np.inf))
         for row in np.flatnonzero(feasible):
-            x, feasible[row], distance[row], _ = repairer.repair(points[row], metric)
-            points[row] = np.where(x == self._task.snap(points[row]), points[row], x)
-        stepper.amend(points=points, distance=distance)
+            x, feasible[row], distance[row], _ = repairer.repair(points[row], guide)
+            clipped[row] = np.where(x == self._task.snap(points[row]), clipped[row], x)
+        stepper.amend(points=clipped, distance=distance)
         return feasible

@@ -39,7 +39,7 @@ class Parts(NamedTuple, Generic[T]):
         news: Whether the search has ended, and its count of evaluations.
         points, mask, groups, streams: The next batch.
         free: Its rows that get a value without an evaluation, if any may.
-        metric, distance: Under constraints, how to repair its points, and how far they moved.
+        guide, distance: Under constraints, how to repair its points, and how far they moved.
         rows: The same as a JAX objective needs it, if there is one.
         memo: The rest of the batch.
         awaits_values: Whether the next step tells the method that batch's values. If not, it
@@ -53,7 +53,7 @@ class Parts(NamedTuple, Generic[T]):
     groups: T
     streams: T
     free: T
-    metric: T
+    guide: T
     distance: T
     rows: T
     memo: T
@@ -93,7 +93,7 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
             None if batch.groups is None else batch.groups.astype(jnp.int32),
             batch.streams,
             batch._free,
-            batch.metric,
+            batch.guide,
             batch.distance,
             rows_of(plan.noise_key(state.steps), state, batch) if recipe.with_rows else None,
             (batch.memo, batch._whole),
@@ -121,8 +121,8 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
         if free is not None or plan.layout.markers:
             batch = dataclasses.replace(batch, _flat=points, _free=free)
         if plan.task.constrained:
-            metric, distance = unpack(words[at.metric.start :], (specs.metric, specs.distance))
-            batch = dataclasses.replace(batch, metric=metric, distance=distance)
+            guide, distance = unpack(words[at.guide.start :], (specs.guide, specs.distance))
+            batch = dataclasses.replace(batch, guide=guide, distance=distance)
         state, _ = transitions.absorb(plan.algorithm, state, batch, values.view(dtype))
         return jnp.concatenate([words[at.entry], pack(take_apart(state)[1], specs.state)])
 

@@ -65,8 +65,9 @@ class Stepper:
         return self._view[self.at.points].view(self._dtype).reshape(self.size, -1)
 
     @property
-    def metric(self) -> Float[np.ndarray, "d d"]:
-        return self._view[self.at.metric].view(self._dtype).reshape(self._dim, self._dim)
+    def guide(self) -> tuple[np.ndarray, ...]:
+        rows = self._view[self.at.guide].view(self._dtype).reshape(-1, self._dim)
+        return rows[:-2], rows[-2], rows[-1]
 
     @property
     def mask(self) -> Bool[np.ndarray, " b"]:
