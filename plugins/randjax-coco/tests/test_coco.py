@@ -51,15 +51,16 @@ def logged_rows(folder):
     return np.loadtxt(file, comments="%", usecols=(0, 2), ndmin=2)
 
 
-def test_both_suites_are_registered():
+def test_all_suites_are_registered():
     names = [name for name in randjax.available("problem") if name.startswith("coco/")]
-    assert len(names) == 24 + 30
+    assert len(names) == 24 + 30 + 24 + 54
     for name in names:
         problem = pickle.loads(pickle.dumps(registry.lookup("problem", name)))
-        assert (problem.name, problem.dims) == (name, (2, 3, 5, 10, 20, 40))
+        dims = (5, 10, 20, 40, 80, 160) if "mixint" in name else (2, 3, 5, 10, 20, 40)
+        assert (problem.name, problem.dims) == (name, dims)
 
 
-@pytest.mark.parametrize("name", randjax_coco.__all__)
+@pytest.mark.parametrize("name", randjax_coco.problem.PROBLEMS)
 def test_scores_match_the_regret_in_cocos_own_log(name, tmp_path):
     problem = getattr(randjax_coco, name)
     with problem.instance(KEY, 5, seed=2, method="m", folder=tmp_path) as instance:
@@ -159,8 +160,25 @@ def test_the_command_line_runs_all_three_plugins_and_cocopp_reads_the_log(tmp_pa
         assert np.median([float(run[5]) for run in runs]) < 0.05
 
 
-@pytest.mark.parametrize(("suite", "count"), [("bbob", 24), ("bbob-noisy", 30)])
+@pytest.mark.parametrize(
+    ("suite", "count"),
+    [("bbob", 24), ("bbob-noisy", 30), ("bbob-mixint", 24), ("bbob-constrained", 54)],
+)
 def test_a_suite_holds_all_its_functions(suite, count):
     names = registry.lookup("suite", registry.respell("suite", suite)).problems
     assert len(set(names)) == count
     assert set(names) == {n for n in randjax.available("problem") if f"coco/{suite}/" in n}
+
+
+@pytest.mark.parametrize("name", ["mixint_f1", "mixint_f21", "constrained_f2", "constrained_f46"])
+def test_a_restricted_run_scores_as_in_cocos_own_log(name, tmp_path):
+    key = jax.random.key(0)
+    with getattr(randjax_coco, name).instance(key, 5, seed=2, folder=tmp_path) as instance:
+        settings = {"key": key, "budget": 60, "method": "random_search"}
+        result = randjax.minimize(**instance.arguments(), **settings)
+        regret = instance.regret(result.x)
+    # The log adds any violation of the constraints to the regret.
+    (file,) = tmp_path.rglob("*.tdat")
+    evaluations, logged = np.loadtxt(file, comments="%", usecols=(0, 2), ndmin=2)[-1]
+    assert evaluations == result.evaluations
+    assert regret == pytest.approx(logged, rel=1e-6, abs=1e-6)

@@ -1,12 +1,16 @@
-"""COCO's `bbob` and `bbob-noisy` suites, as a randjax plugin.
+"""COCO's `bbob`, `bbob-noisy`, `bbob-mixint` and `bbob-constrained` suites, as a randjax plugin.
 
-The problems are `f1` to `f24` and `f101` to `f130`.
+The problems are `f1` to `f24`, `f101` to `f130`, `mixint_f1` to `mixint_f24`, and `constrained_f1`
+to `constrained_f54`.
 """
 
-from randjax.problems import Suite
-from randjax_coco.problem import PROBLEMS, CocoProblem
+from randjax.problems import Problem, Suite
+from randjax_coco.problem import PROBLEMS
+from randjax_coco.restricted import CONSTRAINED, MIXED
 
-__all__ = ["bbob", "bbob_noisy", *PROBLEMS]
+_ALL: dict[str, Problem] = {**PROBLEMS, **MIXED, **CONSTRAINED}
+
+__all__ = ["bbob", "bbob_constrained", "bbob_mixint", "bbob_noisy", *_ALL]
 
 RANDJAX_INTERFACE = 1
 
@@ -18,9 +22,17 @@ bbob_noisy = Suite(
     [problem.name for problem in PROBLEMS.values() if problem.suite == "bbob-noisy"],
     summary="COCO's functions with Gaussian, uniform or Cauchy noise of their own.",
 )
+bbob_mixint = Suite(
+    [problem.name for problem in MIXED.values()],
+    summary="COCO's functions with integers for four fifths of the variables.",
+)
+bbob_constrained = Suite(
+    [problem.name for problem in CONSTRAINED.values()],
+    summary="COCO's functions with inequality constraints.",
+)
 
 
-def __getattr__(name: str) -> CocoProblem:
-    if name not in PROBLEMS:
+def __getattr__(name: str) -> Problem:
+    if name not in _ALL:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return PROBLEMS[name]
+    return _ALL[name]

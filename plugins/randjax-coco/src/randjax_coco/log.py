@@ -24,13 +24,7 @@ class Log:
         name = folder_name(method)
         self._target = folder.absolute() / "coco" / suite / name / problem.id
         self._scratch = tempfile.TemporaryDirectory(prefix="randjax-coco-")
-        level = cocoex.log_level()
-        cocoex.log_level("warning")  # Otherwise COCO announces the temporary folder.
-        try:
-            options = f'outer_folder: "{self._scratch.name}" result_folder: log'
-            self._observer = cocoex.Observer(suite, f'{options} algorithm_name: "{name}"')
-        finally:
-            cocoex.log_level(level)
+        self._observer = observer(suite, name, self._scratch.name)
         problem.observe_with(self._observer)
 
     def publish(self) -> None:
@@ -46,6 +40,17 @@ class Log:
                 if self._target.exists():
                     self._target.rename(Path(staging, "replaced"))
                 ready.rename(self._target)
+
+
+def observer(suite: str, method: str, folder: str) -> Any:
+    """A COCO observer that writes to `folder/log`."""
+    level = cocoex.log_level()
+    cocoex.log_level("warning")  # Otherwise COCO announces the temporary folder.
+    try:
+        options = f'outer_folder: "{folder}" result_folder: log algorithm_name: "{method}"'
+        return cocoex.Observer(cocoex.default_observers().get(suite, suite), options)
+    finally:
+        cocoex.log_level(level)
 
 
 def folder_name(label: str) -> str:
