@@ -45,6 +45,11 @@ def test_iamalgam_samples_with_its_multiplier(name):
     assert np.std(batch.x) == pytest.approx(3, rel=0.05)
 
 
+def test_completed_strategies_are_kept_apart_from_their_released_runs():
+    names = "guided_es", "iamalgam_full", "iamalgam_univariate", "snes"
+    assert [randjax.make(f"evosax/{name}").revision for name in names] == [2, 2, 2, 1]
+
+
 def test_an_option_that_evosax_never_reads_gets_a_warning():
     with pytest.warns(UserWarning, match="never reads grad_decay"):
         randjax.make("evosax/asebo", grad_decay=0.5)

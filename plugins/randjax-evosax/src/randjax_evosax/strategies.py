@@ -40,6 +40,8 @@ def _strategy_class(name: str) -> type[Strategy]:
         "__annotations__": dict.fromkeys(options, Any),
         "wrapped": wrapped,
         "recipe": recipe,
+        # Revision 1 ran the completed strategies as evosax has them.
+        "revision": 2 if hasattr(completed, name) else 1,
     }
     metaclass: Any = type(Strategy)
     return metaclass(name, (Strategy,), namespace | options)
