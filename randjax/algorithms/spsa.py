@@ -1,12 +1,19 @@
 """Spall's simultaneous perturbation stochastic approximation."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 
+from randjax.algorithms.shared.approximation.fitted import FittedSteps
 from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, StochasticApproximation
 from randjax.algorithms.shared.approximation.probes import Probes
-from randjax.algorithms.shared.approximation.steps import Schedule
+from randjax.algorithms.shared.approximation.scaled import ScaledState, ScaledSteps
+from randjax.algorithms.shared.approximation.steps import Schedule, Steps
 from randjax.core.fields import Number, number, option
 from randjax.core.task import Task
 from randjax.core.traits import Traits
@@ -22,7 +29,8 @@ class SPSA(StochasticApproximation):
 
     With one measurement the estimate is Δ·y(x + c_n·Δ)/c_n. Without `a`, one batch in eight
     measures noise and curvature, to refit the gains and undo steps that went wrong. Read them back
-    as `state.method.a`, `.c` and `.A`.
+    as `state.method.a`, `.c` and `.A`. With no `c` and no `scale` either, the first batches find
+    each coordinate's unit.
 
     Args:
         a: The gain: a number, or one for each coordinate. By default it is fitted.
@@ -55,6 +63,8 @@ class SPSA(StochasticApproximation):
         default=estimators.SPSA(), converter=estimators.as_estimator, static=True, kw_only=True
     )
 
+    revision: ClassVar[int] = 2
+
     def __check_init__(self) -> None:
         self._check_options("a", self.a, self.measurements)
 
@@ -71,6 +81,34 @@ class SPSA(StochasticApproximation):
             raise ValueError(f"{sets}, and measurements=1 allows one. Use measurements=2.")
         if pairs > 1 and pairs * dim > MOST_PERTURBED:
             raise ValueError(f"{sets}, too many to hold in {dim} dimensions. Use another one.")
+
+    def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
+        """Revision 1 did not look for units, so its run goes on in those that it has."""
+        if not isinstance(fresh, ScaledState):
+            raise KeyError("Only the state of a run with no scale has changed.")
+        kept = fresh.replace(_frame=None, _search=None, _points=None, _searching=None)
+        leaves, structure = jax.tree.flatten_with_path(kept)
+        names = [f".method{jax.tree_util.keystr(path)}" for path, _ in leaves]
+        if {name for name in stored if name.startswith(".method")} != set(names):
+            raise KeyError("The stored run had other options.")
+        state = jax.tree.unflatten(structure, [jnp.asarray(stored[name]) for name in names])
+        return state.replace(
+            _frame=fresh._frame,
+            _search=fresh._search._replace(unit=state._units[1]),
+            _points=fresh._points,
+            _searching=jnp.array(False),
+        )
+
+    def _if_whole(self, whole: Any, new: Any, old: Any) -> Any:
+        # The search minds a short batch itself. A choice here would copy it in every step.
+        return super()._if_whole(
+            whole, new, old.with_search_of(new) if isinstance(old, ScaledState) else old
+        )
+
+    def _steps(self, task: Task) -> Steps:
+        steps = super()._steps(task)
+        lacks_units = self.c is None and task.guessed is not None
+        return ScaledSteps(steps) if lacks_units and isinstance(steps, FittedSteps) else steps
 
     def _probes(self, task: Task) -> Probes:
         return Probes(self.estimator, self.measurements, task)

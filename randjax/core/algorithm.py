@@ -24,6 +24,7 @@ from randjax.core.objective import Objective, describe
 from randjax.core.state import Batch, Info, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
 from randjax.core.traits import Traits
+from randjax.core.trees import select
 
 
 class Algorithm(eqx.Module):
@@ -126,6 +127,10 @@ class Algorithm(eqx.Module):
     def traits(self) -> Traits:
         """What the method declares about itself. Override it with a `ClassVar` or a property."""
         return Traits()
+
+    def _if_whole(self, whole: Bool[Array, ""] | bool, new: Any, old: Any) -> Any:
+        """The state after `update`, which must be the old one if the budget cut the batch short."""
+        return select(whole, new, old)
 
     # The user's interface.
 

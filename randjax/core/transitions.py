@@ -150,7 +150,7 @@ def absorb(
         counted |= jnp.any(batch._free)
     state = dataclasses.replace(
         _observe(state, x, values),
-        method=select(batch._whole, method, state.method),
+        method=algorithm._if_whole(batch._whole, method, state.method),
         evaluations=state.evaluations + count,
         steps=state.steps + (1 if batch._whole is True else counted.astype(jnp.int32)),
         _idle_steps=jnp.where(count > 0, 0, state._idle_steps + counted.astype(jnp.int32)),

@@ -114,7 +114,7 @@ def test_other_fits_make_progress(method, dim):
 def test_the_fitted_gain_is_the_inverse_trace_of_the_hessian():
     method = randjax.SPSA(A=5)
     curvatures = jnp.array([1.0, 3.0, 6.0])
-    state = method.init(KEY, jnp.ones(3))
+    state = method.init(KEY, jnp.ones(3), scale=1)
     for n in range(2):
         state, _ = method.step(jax.random.key(n), state, lambda x: curvatures @ x**2 / 2)
     fit = state.method
@@ -155,6 +155,37 @@ def test_given_gains_retreat_from_where_there_is_no_value():
     assert abs(randjax.minimize(objective, 2.0, key=KEY, budget=400, method=method).x) < 1e-3
 
 
+class Halved(randjax.gradients.Estimator):
+    """A plugin's estimator, whose weight differs from its perturbation."""
+
+    def draw_leaves(self, key, shapes, index):
+        signs = sampling.rademacher(key, shapes[0].shape, shapes[0].dtype)
+        return [signs / 2], [2 * signs]
+
+    def design(self, dim):
+        return randjax.gradients.Design(pairs=1, moved=dim, extent=0.5, variance=0.25)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "weight"),
+    [("gaussian", 1), (randjax.gradients.Coordinate(), 3), ("test/halved", 4)],
+)
+def test_spsa_steps_along_any_estimators_directions(estimator, weight):
+    randjax.register("test/halved", Halved, replace=True)
+    method, slopes = randjax.SPSA(a=0.1, c=0.5, A=0, estimator=estimator), np.array([1, -2, 3])
+    batch, state = method.ask(KEY, method.init(KEY, jnp.zeros(3)))
+    state, _ = method.tell(state, batch, np.asarray(batch.x) @ slopes)
+    directions = np.asarray(batch.x[1::2]) / 0.5
+    gradient = weight * (directions @ slopes) @ directions / len(directions)
+    np.testing.assert_allclose(state.method.x, -0.1 * gradient, rtol=1e-5)
+
+
+def test_gains_are_fitted_for_another_estimator():
+    method = randjax.SPSA(estimator="gaussian")
+    result = randjax.minimize(sphere, jnp.ones(4), key=KEY, budget=600, method=method, scale=1)
+    assert sphere(method.recommend(result.state)) < 1e-4
+
+
 def test_gains_sweep_under_vmap():
     def error(a):
         method = randjax.SPSA(a=a, project=(-a, 10))
@@ -169,6 +200,8 @@ def test_gains_sweep_under_vmap():
         ("spsa", {"a": -1}, "a must be above 0"),
         ("spsa", {"measurements": 3}, "measurements"),
         ("spsa", {"measurements": 1, "common_noise": True}, "use measurements=2"),
+        ("spsa", {"estimator": "gausian"}, "Did you mean 'gaussian'"),
+        ("spsa", {"estimator": "coordinate", "measurements": 1}, "Use measurements=2"),
         ("spsa", {"burn_in": 5}, "average=True"),
         ("spsa", {"optimizer": optax.adam}, "must be an optax optimiser"),
         ("spsa", {"optimizer": optax.lbfgs()}, "line search"),

@@ -32,7 +32,7 @@ class FittedSteps:
     batches = 1
     noisiness = 1
 
-    def start(self, state: ApproximationState) -> ApproximationState:
+    def start(self, key: PRNGKeyArray, state: ApproximationState) -> ApproximationState:
         unit, first = self.radius.unit, state._factors[1]
         return state.replace(
             calibration=Calibration.first(first),
@@ -55,7 +55,7 @@ class FittedSteps:
 
     def _stencil(self, state: ApproximationState) -> Stencil:
         radius = self.radius.unit * self.radius.in_units(state.fit, state.n)
-        return self.probes.stencil(state.x, radius, narrowest=0.5)
+        return self.probes.stencil(state.x, radius, self.radius.narrowest(state, self.probes))
 
     def _points(self, state: ApproximationState, directions: Directions) -> Float[Array, "2*m d"]:
         """Pairs of probes; in a check, the anchor and the iterate in their place."""
@@ -176,9 +176,9 @@ class OnePointSteps(FittedSteps):
     batches = 2
     noisiness = 3
 
-    def start(self, state: ApproximationState) -> ApproximationState:
+    def start(self, key: PRNGKeyArray, state: ApproximationState) -> ApproximationState:
         zeros = jnp.zeros_like(state.x)[None]
-        return super().start(state).replace(_held=Held(jnp.zeros_like(state.A), zeros, zeros))
+        return super().start(key, state).replace(_held=Held(jnp.zeros_like(state.A), zeros, zeros))
 
     def propose(self, key: PRNGKeyArray, state: ApproximationState) -> Batch:
         assert state._held is not None

@@ -87,7 +87,7 @@ class StochasticApproximation(Algorithm):
             _units=(jnp.zeros_like(x), radius.unit),
             _factors=(one, radius.first * one),
         )
-        return self._steps(task).start(state)
+        return self._steps(task).start(key, state)
 
     def propose(self, key: PRNGKeyArray, state: ApproximationState, task: Task) -> Batch:
         batch = self._steps(task).propose(key, state)

@@ -66,7 +66,7 @@ class PaperSteps:
     radius: Radius
     gain: Gain | Optimizer
 
-    def start(self, state: ApproximationState) -> ApproximationState:
+    def start(self, key: PRNGKeyArray, state: ApproximationState) -> ApproximationState:
         return self.gain.start(state)
 
     def propose(self, key: PRNGKeyArray, state: ApproximationState) -> Batch:

@@ -1,6 +1,6 @@
 """The radius of fitted steps: the user's schedule, or free for the fit to choose."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,8 +11,13 @@ from randjax.algorithms.shared.approximation.state import ApproximationState
 from randjax.algorithms.shared.approximation.steps import Radius
 from randjax.core.fields import Number
 
+# Near a bound, the radius shrinks to this share of itself before the probes' centre gives way.
+_NARROWEST = 0.5
+_HALVINGS = 8
 
-class GivenRadius(NamedTuple):
+
+@dataclasses.dataclass(frozen=True)
+class GivenRadius:
     """c/n^gamma, whatever the fit finds."""
 
     schedule: Radius
@@ -24,19 +29,26 @@ class GivenRadius(NamedTuple):
     def in_units(self, fit: Calibration, n: Float[Array, ""]) -> Number:
         return n**-self.schedule.gamma
 
+    def narrowest(self, state: ApproximationState, probes: Probes) -> Number:
+        return _NARROWEST
+
     def leeway(self, state: ApproximationState, probes: Probes) -> Leeway:
         """However small the radius, a step may be as long as a default first radius."""
         shortest = jnp.min(probes.task.scale / self.unit)
         return Leeway(1.0, 1.0, reach=FIRST_RADIUS * state.n**self.schedule.gamma * shortest)
 
 
-class FreeRadius(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class FreeRadius:
     """The fit's own radius."""
 
     unit: Float[Array, " d"]
 
     def in_units(self, fit: Calibration, n: Float[Array, ""]) -> Number:
         return fit.radius
+
+    def narrowest(self, state: ApproximationState, probes: Probes) -> Number:
+        return _NARROWEST
 
     def leeway(self, state: ApproximationState, probes: Probes) -> Leeway:
         """From what rounding still resolves to what the widest coordinate has room for."""
@@ -46,3 +58,12 @@ class FreeRadius(NamedTuple):
         smallest = jnp.maximum(resolved, float(info.tiny) ** 0.4)
         largest = jnp.clip(jnp.max(width / self.unit), smallest, 1e6)
         return Leeway(smallest / extent, largest / extent, reach=0.0)
+
+
+class FoundRadius(FreeRadius):
+    """The same, in units that the run has found for itself."""
+
+    def narrowest(self, state: ApproximationState, probes: Probes) -> Number:
+        """Probes that a bound pushes aside miss a minimum near it, so stalls narrow them."""
+        stalled = state.fit.stalled * (2 / probes.measurements) / probes.planned_steps
+        return _NARROWEST * jnp.exp2(-_HALVINGS * jnp.minimum(stalled, 1))

@@ -60,12 +60,16 @@ class ApproximationState(eqx.Module):
     @property
     def a(self) -> Float[Array, " d"]:
         """The a of each coordinate, given or fitted, for which the gain is now a/(n + A)^alpha."""
-        return self._units[0] * self._factors[0][..., None]
+        return self._current_units[0] * self._factors[0][..., None]
 
     @property
     def c(self) -> Float[Array, " d"]:
         """The c of each coordinate, given or fitted, for which the radius is now c/n^gamma."""
-        return self._units[1] * self._factors[1][..., None]
+        return self._current_units[1] * self._factors[1][..., None]
+
+    @property
+    def _current_units(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        return self._units
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""

@@ -12,7 +12,7 @@ from randjax.core.state import Batch
 class Steps(Protocol):
     """A way to probe and to move the iterate. The loop counts, projects and averages."""
 
-    def start(self, state: ApproximationState) -> ApproximationState:
+    def start(self, key: PRNGKeyArray, state: ApproximationState) -> ApproximationState:
         """Add its own part to a first state."""
 
     def propose(self, key: PRNGKeyArray, state: ApproximationState) -> Batch:

@@ -1,0 +1,85 @@
+"""Fitted steps for a run with no `scale`: the first batches look for each coordinate's unit."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from randjax.algorithms.shared.approximation import units
+from randjax.algorithms.shared.approximation.calibration import STEP
+from randjax.algorithms.shared.approximation.fitted import FittedSteps
+from randjax.algorithms.shared.approximation.radii import FoundRadius
+from randjax.algorithms.shared.approximation.state import ApproximationState
+from randjax.algorithms.shared.wrapping import when
+from randjax.core.state import Batch
+from randjax.core.trees import select
+
+
+class ScaledState(ApproximationState):
+    """The shared state, with the search, its next probes, and whether it still has the batches."""
+
+    _frame: units.Frame = eqx.field(kw_only=True)
+    _search: units.UnitSearch = eqx.field(kw_only=True)
+    _points: Float[Array, "b d"] = eqx.field(kw_only=True)
+    _searching: Bool[Array, ""] = eqx.field(kw_only=True)
+
+    @property
+    def _current_units(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        return self._search.unit**2, self._search.unit
+
+    def with_search_of(self, other: "ScaledState") -> "ScaledState":
+        return self.replace(_search=other._search, _points=other._points)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScaledSteps:
+    """`fitted`, held at its start while the search takes the batches.
+
+    Every batch is full and the fit's cycle keeps to the step count, so under `vmap` all seeds
+    share their counts, however long each one searches. Once none does, the search is skipped.
+    """
+
+    fitted: FittedSteps
+
+    def start(self, key: PRNGKeyArray, state: ApproximationState) -> ScaledState:
+        probes, state = self.fitted.probes, self.fitted.start(key, state)
+        frame, search = units.begin(key, state.x, probes.rows, probes.task)
+        return ScaledState(
+            **{field.name: getattr(state, field.name) for field in dataclasses.fields(state)},
+            _frame=frame,
+            _search=search,
+            _points=jnp.tile(state.x, (probes.rows, 1)),
+            _searching=~search.done,
+        )
+
+    def propose(self, key: PRNGKeyArray, state: Any) -> Batch:
+        batch = self._in_units(state).propose(key, state)
+        return dataclasses.replace(batch, x=jnp.where(state._searching, state._points, batch.x))
+
+    def update(self, state: Any, batch: Batch, values: Float[Array, " b"]) -> ScaledState:
+        fitted, task, rows = self.fitted, self.fitted.probes.task, len(values)
+        assert batch.mask is not None
+
+        def go_on(before: tuple[units.UnitSearch, Array]) -> tuple[units.UnitSearch, Array]:
+            search = units.record(before[0], state._frame, values, state.n * rows, task)
+            return search, units.request(search, state._frame, rows, task)
+
+        is_due = state._searching & batch.mask[-1]
+        search, points = when(is_due, go_on, (state._search, state._points))
+
+        # The fit can begin only with a check or a refit.
+        steps = state.steps + 1
+        begins = search.done & (fitted.phase(steps) != STEP) & (steps % fitted.batches == 0)
+        held = state.replace(
+            value=jnp.where(begins, search.value, jnp.inf),
+            wary=jnp.ones_like(state.wary),
+            calibration=state.fit._replace(noise=search.spread / 2),
+            _searching=~begins,
+        )
+        stepped = self._in_units(state).update(state, batch, values)
+        return select(state._searching, held, stepped).replace(_search=search, _points=points)
+
+    def _in_units(self, state: ScaledState) -> FittedSteps:
+        return dataclasses.replace(self.fitted, radius=FoundRadius(state._search.unit))
