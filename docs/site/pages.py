@@ -29,6 +29,11 @@ API_PAGES = {
     "Comparing": r"experiments|problems|core\.solver",
     "Minimising": r"",
 }
+API_OPTIONS = {
+    "randjax.Results": "inherited_members: true",
+    "randjax.Status": "show_if_no_docstring: true",
+    **{f"randjax.{marker}": "members: false" for marker in ("Choice", "Integer", "Real")},
+}
 CODE_OR_LINK = re.compile(
     r"```.*?```|`[^`\n]*`|\[([^][]*)\]\((?!https?:)([^)#\s]+)(#[^)]*)?\)", re.DOTALL
 )
@@ -103,7 +108,14 @@ def _exports(path: Path) -> tuple[str, list[str]]:
 
 def _api_page(title: str, summary: str, names: list[str]) -> tuple[str, str]:
     stem = title.removeprefix("randjax.").lower().replace(" ", "_")
-    return f"api/{stem}.md", "\n\n".join([f"# {title}", summary, *(f"::: {n}" for n in names)])
+    return f"api/{stem}.md", "\n\n".join([f"# {title}", summary, *map(_api_entry, names)])
+
+
+def _api_entry(name: str) -> str:
+    options, last = API_OPTIONS.get(name, ""), name.rpartition(".")[2]
+    if ROOT.joinpath(*name.split(".")).with_suffix(".py").exists():  # A module has the same name.
+        name, options = f"{name}.{last}", f"heading: {name}"
+    return f"::: {name}\n    options: {{{options}}}"
 
 
 def _expand(entries: Any, left: list[str]) -> list[Any]:
