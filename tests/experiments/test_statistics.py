@@ -26,6 +26,13 @@ def test_the_exact_median_interval_is_scipys_bootstrap():
     assert statistics.median_interval(sample, 0.95)[1:] == tuple(theirs.confidence_interval)
 
 
+def test_the_resampled_interval_is_scipys_bootstrap():
+    sample = np.random.default_rng(3).exponential(size=200)
+    theirs = stats.bootstrap((sample,), np.mean, method="percentile", rng=0)
+    _, *ours = statistics.bootstrap(sample[:, None], lambda rows: rows.mean(axis=(-2, -1)), 0.95)
+    assert ours == pytest.approx(theirs.confidence_interval, abs=0.25 * theirs.standard_error)
+
+
 def test_the_running_time_interval_covers_the_truth():
     # Success with chance 0.6 at a mean cost of 300, else all 1,000: ERT = 300 + 1000·0.4/0.6.
     rng = np.random.default_rng(1)

@@ -125,7 +125,9 @@ class Analysis:
                 least half of their runs. A value has no default.
             confidence: The level of the intervals, in the columns `*_low` and `*_high`.
         """
-        return tables.summary(self._scores, target, measure, confidence)
+        table = tables.summary(self._scores, target, measure, confidence)
+        fitted = self.exponents(measure=measure, confidence=confidence)
+        return table.join(fitted.drop(columns=[*Cell._fields, "measure"]))
 
     def exponents(
         self,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from randjax.experiments.analysis import statistics
 from randjax.experiments.analysis.pool import Pool
@@ -15,11 +16,9 @@ from randjax.experiments.grid.cells import Case
 
 def ranking(pool: Pool, evaluations: int | str | None = None) -> pd.DataFrame:
     """A row for each method, the best first."""
-    from scipy import stats
-
     columns = _columns(pool, evaluations)
     standings = [pool.standings(*place) for place in columns.items()]
-    ranks = [stats.rankdata(gaps, axis=0) for gaps in standings]
+    ranks = list(map(_ranks, standings))
     progress = [pool.progress(*place) for place in columns.items()]
     places = range(len(pool.methods))
     mean_ranks = [pool.strata.mean(r[i] for r in ranks).within(1, len(places)) for i in places]
@@ -49,6 +48,11 @@ def head_to_head(pool: Pool, evaluations: int | str | None = None) -> pd.DataFra
         for i, j in itertools.permutations(range(len(pool.methods)), 2)
     ]
     return pd.DataFrame(rows, columns=["method", "rival", *UNKNOWN.columns("probability")])
+
+
+def _ranks(gaps: Float[np.ndarray, "methods n"]) -> Float[np.ndarray, "methods n"]:
+    """Ties share their mean rank. Importing `scipy.stats` for this would slow every command."""
+    return np.stack([(gaps < own).sum(0) + ((gaps == own).sum(0) + 1) / 2 for own in gaps])
 
 
 def _chance(pool: Pool, standings: list[Any], ours: int, theirs: int) -> Estimate:

@@ -68,8 +68,6 @@ def bootstrap(
     `statistic` maps an array of shape (..., n, k) to shape (...). The interval of a very large
     sample is that of a subsample, narrowed by the square root of their ratio.
     """
-    from scipy import stats
-
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         value = float(statistic(rows))
@@ -77,14 +75,9 @@ def bootstrap(
             return UNKNOWN._replace(value=value)
         rng = np.random.default_rng(0)
         some = rng.choice(len(rows), min(len(rows), LARGEST_RESAMPLE), replace=False)
-        replicates = stats.bootstrap(
-            (some,),
-            lambda picks, axis: statistic(rows[picks]),
-            n_resamples=RESAMPLES,
-            batch=_RESAMPLES_AT_ONCE,
-            method="percentile",
-            rng=rng,
-        ).bootstrap_distribution
+        picks = some[rng.integers(len(some), size=(RESAMPLES, len(some)))]
+        batches = np.array_split(picks, RESAMPLES // _RESAMPLES_AT_ONCE)
+        replicates = np.concatenate([statistic(rows[batch]) for batch in batches])
         centre = value if len(some) == len(rows) else float(statistic(rows[some]))
         # A resample without a value might lie on either side.
         tail = (1 - confidence) / 2

@@ -23,7 +23,7 @@ class Strata:
     """
 
     def __init__(self, seeds: Sequence[Int[np.ndarray, " n"]], confidence: float) -> None:
-        from scipy import stats
+        from scipy.special import ndtri, stdtrit
 
         everyone = np.unique(np.concatenate(seeds))
         # Seeds that occur in the same cases replace each other, so no case changes its size.
@@ -50,7 +50,7 @@ class Strata:
         # Few seeds understate the spread, which Student's t makes good (Hesterberg 2015). Of very
         # many only a share is resampled, which overstates it by a known factor.
         n = float(np.median([len(own) for own in seeds]))
-        widening = stats.t.ppf(self._tails[1], n - 1) / stats.norm.ppf(self._tails[1])
+        widening = stdtrit(n - 1, self._tails[1]) / ndtri(self._tails[1])
         self._stretch = widening * math.sqrt(share * n / (n - 1)) if n > 1 else math.nan
 
     def mean(self, samples: Iterable[Float[np.ndarray, "n ..."]]) -> Estimate:

@@ -100,7 +100,7 @@ def timings(scores: Scores) -> pd.DataFrame:
 
 
 def summary(scores: Scores, target: Target, measure: str | None, confidence: float) -> pd.DataFrame:
-    """A row for each cell."""
+    """A row for each cell, without its exponent."""
     check_confidence(confidence)
     rows = []
     for cell, runs in scores.cells.items():
@@ -130,7 +130,6 @@ def summary(scores: Scores, target: Target, measure: str | None, confidence: flo
                 **at_end.columns("final_rate"),
                 **success.columns("success_rate"),
                 **cost.columns("ert"),
-                **_exponent(scores, cell, name, "median", None, confidence),
             }
         )
     return pd.DataFrame(rows)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from randjax.experiments.analysis import tables
 from randjax.experiments.analysis.analysis import Analysis
 from randjax.experiments.analysis.scores import Target
 from randjax.experiments.grid.cells import Case
@@ -19,7 +20,7 @@ _SIGNIFICANCE = 0.05
 
 def summary(results: Analysis, target: Target) -> Table:
     """The final scores in each case."""
-    table: Any = results.summary(target=target)
+    table: Any = tables.summary(results._scores, target, None, confidence=0.95)
     table["lowest"] = table.groupby(list(Case._fields))["median"].transform("min")
     several, any_failed = len(results._scores.methods) > 1, bool(table["failed"].any())
 
