@@ -96,6 +96,12 @@ def test_an_infeasible_problem_costs_no_evaluation():
         study.ask()
 
 
+@pytest.mark.parametrize("rule", [lambda x: 1 + x @ x, lambda x: 2 + np.cos(x[0])])
+def test_a_long_step_off_a_flat_constraint_does_not_pass_for_feasible(rule):
+    result = run(BlackBox(slope), rule, np.zeros(2))
+    assert (result.status, result.violation) == (Status.INFEASIBLE, pytest.approx(1, abs=0.01))
+
+
 def test_a_study_hands_out_feasible_trials_however_many_are_pending():
     study = randjax.Study(START, key=KEY, budget=200, method=METHOD, constraints=disc)
     for _ in range(5):

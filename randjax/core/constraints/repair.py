@@ -25,7 +25,7 @@ _MOST_ROUNDS = 20
 # Aiming at the proposed point finds the nearest one, but may circle on a curved boundary. Later
 # rounds aim at the latest point, which is Gauss and Newton's method.
 _AIMED_ROUNDS = 3
-_CURVED = 1e-3
+_CURVED = _NEAR = 1e-3
 # In units of a residual's size: the tolerance, unless rounding is coarser.
 _TOLERANCE, _TOLERANCE_IN_ROUNDINGS = 1e-10, 8
 
@@ -147,14 +147,18 @@ class Repairer:
             & xp.any(matters & (surprise > tolerances))
         )
 
-        feasible = xp.all(residuals <= tolerances)
+        # The tolerances belong to the last point, and say nothing after a long move.
+        near = xp.all(abs(move) <= _NEAR * (abs(x) + self._task.scale))
+        feasible = xp.all(residuals <= xp.where(near, tolerances, 0))
         found = Repaired(x, feasible, xp.sqrt(z @ z).astype(x.dtype), self._violation(residuals))
         # A point that was within rounding of an equality all along stays as it is.
         stays = (state.count == 0) & aim.boxed & self._is_exact(state.residuals, linear)
         better = feasible | (~state.best.feasible & (found.violation < state.best.violation))
         best = self._select(better, found, state.best)
         best = self._select(stays, state.best._replace(feasible=np.True_), best)
-        settled = self._is_exact(residuals, linear) | (feasible & state.best.feasible & ~state.aims)
+        settled = feasible & (
+            self._is_exact(residuals, linear) | (state.best.feasible & ~state.aims)
+        )
         stuck = xp.all(move == 0) & ~state.aims
         done = stays | (settled & ~aims) | stuck | (state.count + 1 >= _MOST_ROUNDS)
         return _Round(
