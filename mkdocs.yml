@@ -20,6 +20,7 @@ nav:
       - checkpoints.md
       - ask_tell.md
       - gradients.md
+      - evolution_strategies.md
       - other_frameworks.md
   - Methods:
       - methods/README.md

@@ -66,7 +66,7 @@ class ScaledSteps:
             search = units.record(before[0], state._frame, values, state.n * rows, task)
             return search, units.request(search, state._frame, rows, task)
 
-        is_due = state._searching & batch.mask[-1]
+        is_due = state._searching & batch.mask.all()
         search, points = when(is_due, go_on, (state._search, state._points))
 
         # The fit can begin only with a check or a refit.
