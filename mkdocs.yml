@@ -21,6 +21,7 @@ nav:
       - ask_tell.md
       - gradients.md
       - evolution_strategies.md
+      - evolution_strategies.md
       - other_frameworks.md
   - Methods:
       - methods/README.md

@@ -12,6 +12,8 @@ EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("**/*.py"))
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_example_runs(script, tmp_path):
+    if script.stem == "cartpole":
+        pytest.importorskip("gymnax")
     environment = {**os.environ, "MPLBACKEND": "Agg"}
     run = subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True

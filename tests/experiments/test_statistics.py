@@ -146,9 +146,9 @@ def test_most_methods_reach_the_default_target_and_would_miss_a_finer_one(
     finals = 10.0**power * np.random.default_rng(seed).lognormal(3, 1, (count, 5, 1))
     results = fabricate({(f"m{i}", "p", 3): own for i, own in enumerate(finals)}, [9])
     (target,) = results.summary().target.unique()
-    assert f"{target:e}".startswith(("1.000000", "2.000000", "5.000000"))
+    assert float(f"{target:.0e}") == target
     assert (results.summary().final_rate > 0.5).mean() > 0.5
-    assert (np.median(finals, axis=1) <= target / 2.5).mean() <= 0.5
+    assert (np.median(finals, axis=1) <= target - 10 ** np.floor(np.log10(0.99 * target))).mean() <= 0.5
 
 
 def test_a_slow_starter_is_flagged_as_bent_and_a_noisy_power_law_is_not(fabricate):

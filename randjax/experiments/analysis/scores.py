@@ -115,13 +115,13 @@ class Scores:
         return float(target)
 
     def _telling_target(self, case: Case, measure: str) -> float:
-        """The smallest round number at which most methods end in at least half of their runs."""
+        """The smallest one-digit number at which most methods end in half of their runs."""
         cells = (cell for m in self.methods if (cell := Cell(m, *case)) in self.cells)
         medians = np.sort([np.median(self.ranked(cell, measure, -1)) for cell in cells])
         needed = medians[: len(medians) // 2 + 1]
         level = float(np.max(needed, where=np.isfinite(needed), initial=0))
         power = math.floor(math.log10(max(level, SOLVED)))
-        return next(r for digit in (1, 2, 5, 10) if (r := float(f"{digit}e{power}")) >= level)
+        return next(r for digit in range(1, 11) if (r := float(f"{digit}e{power}")) >= level)
 
     def hits(self, cell: Cell, scores: Any, target: float) -> Float[np.ndarray, "n 2"]:
         """Each run's cost and success. A run that raised is charged the whole budget."""

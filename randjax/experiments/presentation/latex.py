@@ -51,7 +51,7 @@ def write(document: Document, folder: Path) -> None:
         lines.append(rf"\section*{{{title}}}")
         for block in blocks:
             if isinstance(block, str):
-                lines += [rf"\textbf{{{escape(block)}}}", ""]
+                lines += [rf"\textbf{{{escape(block)}}}\medskip", ""]
             elif isinstance(block, Chart):
                 with writing(folder / f"{block.name}.pdf") as file:
                     figures.save(block.figure, file, "pdf")

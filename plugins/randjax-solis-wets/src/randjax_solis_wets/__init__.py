@@ -25,6 +25,11 @@ class SolisWetsState(NamedTuple):
     streak: Int[Array, ""]  # successes in a row; failures if negative
     started: Bool[Array, ""]  # x0 has been measured
 
+    @property
+    def step_size(self) -> Float[Array, ""]:
+        """That of the last trial, for `record="step_size"`."""
+        return jnp.sqrt(jnp.mean(self.step**2))
+
 
 class SolisWets(randjax.Algorithm):
     """Biased Gaussian steps, tried both ways, with a size that follows runs of successes.
