@@ -1,81 +1,91 @@
-"""How good an answer each optimiser gets for its budget.
+"""How good an answer each optimiser gets for its budget, by `randjax.compare`.
 
-    python benchmarks/quality run bbob --solvers auto pycma-lq --dims 5 --budgets 30
+    python benchmarks/quality run bbob --solvers auto pycma/lq --dims 5 --budgets 30
     python benchmarks/quality run more_wild --solvers auto
     python benchmarks/quality table bbob
-    python benchmarks/quality plot docs/quality.svg
-    python benchmarks/quality check
+    python benchmarks/quality plot docs/quality.png
 
 `run` adds to the stored scores, and skips the runs that are there unless told `--again`.
-Instances 1 to 5 are for reporting; tune on 101 and up, and never on `bbob-noisy`. Needs the
-`benchmark` extra.
+Instances 1 to 10 are for reporting; tune on 101 and up. Needs the `benchmark` extra, and the
+plugins randjax-baselines and randjax-more-wild.
 """
 
 import argparse
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
 import scores
-from case import Case, Key
-from peers import PEERS, run_peer
+from peers import PEERS, stopping_at
+from scores import Key
 
-SUITES = ("bbob", "bbob-noisy", "more_wild", "simulations")
-
-
-def cases(options: argparse.Namespace) -> Iterator[tuple[Key, Callable[[Key], Case]]]:
-    """The chosen runs of a suite, with what makes their cases."""
-    suite, variants, budgets = options.suite, options.variants, options.budgets
-    if suite == "more_wild":
-        import more_wild
-
-        grid = itertools.product(
-            more_wild.DIMS.items(), variants or more_wild.UNITS, budgets or (50, 200)
-        )
-        for (name, dim), units, budget in grid:
-            yield Key(suite, name, dim, 1, units, budget), more_wild.MoreWild
-    elif suite == "simulations":
-        import simulations
-
-        grid = itertools.product(
-            simulations.MODELS.items(), options.instances, variants or ["1"], budgets or [1000]
-        )
-        for (name, model), *rest in grid:
-            yield Key(suite, name, len(model.start), *rest), simulations.Simulation
-    else:
-        import bbob
-
-        grid = itertools.product(
-            options.dims, options.instances, variants or bbob.NOISES[suite], budgets or (30, 1000)
-        )
-        for dim, instance, noise, budget in grid:
-            for function in bbob.functions(suite, noise):
-                yield Key(suite, str(function), dim, instance, noise, budget), bbob.BBOB
+import randjax
 
 
-def run_method(name: str, case: Case) -> float:
-    """A plain call of `minimize`. Only its answer is scored, and confirming that costs budget."""
-    import jax
+class Case(NamedTuple):
+    """A problem for all instances: its key lacks the instance. The budget is in evaluations."""
 
-    import randjax
+    key: Key
+    problem: Any
+    budget: int
 
-    key = jax.random.key(case.seed % 2**31)
-    result = randjax.minimize(
-        case.objective(), case.start, key=key, budget=case.budget, method=name, bounds=case.bounds
-    )
-    return case.score(np.asarray(result.x, float))
+
+def bbob_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Case]:
+    import bbob
+
+    noises, budgets = options.variants or bbob.NOISES, options.budgets or (30, 1000)
+    for dim, each, noise, name in itertools.product(options.dims, budgets, noises, bbob.FUNCTIONS):
+        problem = bbob.BBOB(name, noise, each * dim)
+        yield Case(Key("bbob", name, dim, 0, noise, each), problem, each * dim)
+
+
+def more_wild_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Case]:
+    import more_wild
+
+    variants = options.variants or ("own", "told" if is_peer else "random")
+    grid = itertools.product(more_wild.FUNCTIONS, variants, options.budgets or (50, 200))
+    for name, units, each in grid:
+        problem = more_wild.MoreWild(name, units)
+        dim = problem.check_dim()
+        yield Case(Key("more_wild", name, dim, 0, units, each), problem, each * dim)
+
+
+def simulation_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Case]:
+    import simulations
+
+    variants = (options.variants or ("4", "10", "25")) if is_peer else ("1",)
+    for name, each, budget in itertools.product(
+        simulations.MODELS, variants, options.budgets or [1000]
+    ):
+        problem = simulations.Simulation(name, int(each) if is_peer else None)
+        key = Key("simulations", name, problem.check_dim(), 0, each, budget)
+        yield Case(key, problem, budget // int(each))
+
+
+SUITES = {"bbob": bbob_cases, "more_wild": more_wild_cases, "simulations": simulation_cases}
 
 
 def run(options: argparse.Namespace) -> None:
     """Run solvers on a suite, and store their scores."""
+    instances = options.instances or ([1] if options.suite == "more_wild" else [1, 2, 3])
     for solver in options.solvers:
         done = {} if options.again else scores.load(options.scores, solver)
-        solve, began = run_peer if solver in PEERS else run_method, time.process_time()
-        for key, make in cases(options):
-            if key not in done:
-                scores.append(options.scores, solver, key, solve(solver, make(key)))
+        began = time.process_time()
+        for key, problem, budget in SUITES[options.suite](options, solver in PEERS):
+            seeds = [seed for seed in instances if key._replace(instance=seed) not in done]
+            if not seeds:
+                continue
+            method = PEERS.get(solver, solver)
+            if solver in PEERS and options.suite == "more_wild":
+                method = stopping_at(problem.goal, method)
+            results = randjax.compare(
+                {solver: method}, [problem], dims=key.dim, seeds=seeds, budget=budget, history=2
+            )
+            for seed, regret in results.final[["seed", "regret"]].itertuples(index=False):
+                score = problem.score(regret)
+                scores.append(options.scores, solver, key._replace(instance=seed), score)
         scores.tidy(options.scores, solver)
         print(f"{solver}: {time.process_time() - began:.0f} s of CPU time", flush=True)
 
@@ -90,16 +100,6 @@ def plot(options: argparse.Namespace) -> None:
     scores.plot(options.scores, options.file)
 
 
-def check(options: argparse.Namespace) -> None:
-    """Compare the bbob-noisy cases, functions and noise, with COCO's own implementation."""
-    import bbob
-
-    keys = [key for key, _ in cases(options)]
-    if wrong := bbob.check(keys):
-        raise SystemExit("\n".join(wrong))
-    print(f"All {len(keys)} cases agree with COCO.")
-
-
 def main() -> None:
     """Read the command line and carry it out."""
     parser = argparse.ArgumentParser(
@@ -108,20 +108,18 @@ def main() -> None:
     parser.add_argument("--scores", type=Path, default=Path(__file__).parent / "scores")
     commands = parser.add_subparsers(required=True)
     sub = {}
-    for action in (run, table, plot, check):
+    for action in (run, table, plot):
         sub[action] = commands.add_parser(action.__name__, help=action.__doc__)
         sub[action].set_defaults(action=action)
     for action in (run, table):
         sub[action].add_argument("suite", choices=SUITES)
         sub[action].add_argument("--solvers", nargs="+", required=action is run)
-    for action in (run, check):
-        sub[action].add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
-        sub[action].add_argument("--instances", nargs="+", type=int, default=[1, 2, 3])
+    sub[run].add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
+    sub[run].add_argument("--instances", nargs="+", type=int)
     sub[run].add_argument("--variants", nargs="+", help="noises, units or peers' replications")
     sub[run].add_argument("--budgets", nargs="+", type=int)
     sub[run].add_argument("--again", action="store_true")
     sub[plot].add_argument("file", type=Path)
-    sub[check].set_defaults(suite="bbob-noisy", variants=None, budgets=[1])
     options = parser.parse_args()
     options.action(options)
 

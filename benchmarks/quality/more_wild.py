@@ -1,64 +1,49 @@
-"""The 53 least-squares problems of Moré and Wild (2009), as optimagic ships them.
+"""The 53 least-squares problems of Moré and Wild (2009), with no bounds."""
 
-They have no bounds. A run scores 1 if it closes all but 1e-5 of the gap between the start's value
-and the best known one, and otherwise 0.
-"""
-
-from typing import Any
+import zlib
 
 import numpy as np
-from case import Case, Finished, Key, Point, Points, Values
-from optimagic.benchmarking.more_wild import MORE_WILD_PROBLEMS
+from randjax_more_wild import PROBLEMS
 
-TOLERANCE = 1e-5
-# optimagic adds one problem in 100 dimensions.
-DIMS = {
-    name: len(p["start_x"]) for name, p in MORE_WILD_PROBLEMS.items() if len(p["start_x"]) < 100
-}
+import randjax
+
+# In `random` units each coordinate is multiplied by a factor from 1e-8 to 1e8. With `told`, which
+# is for peers, the units are the problem's own and `scale` is half of each coordinate's start.
+UNITS = ("own", "random", "told")
+FUNCTIONS = list(PROBLEMS)
+_TOLERANCE = 1e-5
+
+
+def _family(name: str) -> str:
+    return name.removesuffix("_good_start").removesuffix("_bad_start")
+
+
 # Two starts of one function go to the same half.
-_FAMILIES = list(
-    dict.fromkeys(
-        name.removesuffix("_start").removesuffix("_good").removesuffix("_bad") for name in DIMS
-    )
-)
-TUNING = {
-    name
-    for name in DIMS
-    for family in _FAMILIES[::2]
-    if name in (family, f"{family}_good_start", f"{family}_bad_start")
-}
-UNITS = ("own", "random")
+_TUNING_FAMILIES = list(dict.fromkeys(map(_family, FUNCTIONS)))[::2]
+TUNING = {name for name in FUNCTIONS if _family(name) in _TUNING_FAMILIES}
 
 
-class MoreWild(Case):
-    """With `random` units, each coordinate is multiplied by a factor from 1e-8 to 1e8."""
+class MoreWild(randjax.Problem):
+    """A problem is solved once all but 1e-5 of the start's regret is gone.
 
-    def __init__(self, key: Key) -> None:
-        super().__init__(key, key.budget * key.dim)
-        problem = MORE_WILD_PROBLEMS[key.function]
-        self._residuals = problem["fun"]
-        decades = 8 * (key.variant == "random")
-        self._units = 10 ** np.random.default_rng(self.seed).uniform(-decades, decades, key.dim)
-        start = np.asarray(problem["start_x"], float)
-        self.start = start * self._units
-        self.step = np.where(start == 0, 1, abs(self.start)) / 2
-        best = problem["solution_criterion"]
-        self._goal = best + TOLERANCE * (self._value(self.start) - best)
-        self._stops_when_solved = True
+    Attributes:
+        goal: The value at which it is.
+    """
 
-    def objective(self) -> Any:
-        # A method must answer for itself, so it runs to the end.
-        self._stops_when_solved = False
-        return super().objective()
+    def __init__(self, function: str, units: str) -> None:
+        source = PROBLEMS[function]
+        start, fn = np.asarray(source.x0), source.fn.fn
+        rng = np.random.default_rng(zlib.crc32(function.encode()))
+        unit = 10 ** rng.uniform(-8, 8, len(start)) if units == "random" else 1.0
+        super().__init__(
+            randjax.BlackBox(lambda x: fn(x / unit)),
+            name=function,
+            x0=start * unit,
+            scale=np.where(start == 0, 1, abs(start)) / 2 if units == "told" else None,
+            minimum=source.minimum,
+        )
+        self.goal = source.minimum + _TOLERANCE * (fn(start) - source.minimum)
 
-    def observe(self, points: Points) -> Values:
-        if self._stops_when_solved and self.lowest_value <= self._goal:
-            raise Finished
-        return np.array([self._value(point) for point in points])
-
-    def score(self, point: Point) -> float:
-        return float(self._value(point) <= self._goal)
-
-    def _value(self, point: Point) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.sum(np.square(self._residuals(point / self._units))))
+    def score(self, regret: float) -> float:
+        """1 if solved, and otherwise 0."""
+        return float(self.minimum + regret <= self.goal)

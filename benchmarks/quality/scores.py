@@ -3,10 +3,27 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from case import Key
+
+
+class Key(NamedTuple):
+    """What identifies a run.
+
+    Attributes:
+        variant: The noise; in `more_wild`, the units; in `simulations`, a point's replications.
+        budget: The evaluations for each dimension; in `simulations`, all the replications.
+    """
+
+    suite: str
+    function: str
+    dim: int
+    instance: int
+    variant: str
+    budget: int
+
 
 _COLUMNS = [*Key._fields, "score"]
 
@@ -36,7 +53,7 @@ def tidy(folder: Path, solver: str) -> None:
 
 def frame(folder: Path, suite: str, solvers: Sequence[str] | None = None) -> pd.DataFrame:
     """A row for each stored run of a suite."""
-    solvers = solvers or sorted(path.stem for path in folder.glob("*.csv"))
+    solvers = solvers or sorted(path.stem.replace(".", "/") for path in folder.glob("*.csv"))
     rows = [(name, *key, score) for name in solvers for key, score in load(folder, name).items()]
     runs = pd.DataFrame(rows, columns=["solver", *_COLUMNS])
     if not (runs.suite == suite).any():
@@ -102,4 +119,4 @@ def _markdown(cells: pd.DataFrame) -> str:
 
 
 def _path(folder: Path, solver: str) -> Path:
-    return folder / f"{solver.replace('/', '-')}.csv"
+    return folder / f"{solver.replace('/', '.')}.csv"

@@ -1,7 +1,4 @@
-"""Four small stochastic simulations with open bounds. The budget counts replications.
-
-A run scores the share of the gap between the start and the optimum that its answer closes.
-"""
+"""Four small stochastic simulations with open bounds. The budget counts replications."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from case import Case, Key, Point, Points, Values
 from jaxtyping import Array, Float, PRNGKeyArray
+
+import randjax
+from randjax.problems import Instance, Run
 
 _SCORING_REPLICATIONS = 20_000
 
@@ -80,39 +79,37 @@ MODELS = {
 }
 
 
-class Simulation(Case):
-    """A peer's evaluation is the mean of some replications, the same ones at every point.
+class Simulation(randjax.Problem):
+    """A simulation with its `key`; or, for peers, the mean of some fixed replications of it."""
 
-    The variant is their number. randjax gets the simulation itself, with its `key`.
-    """
+    def __init__(self, function: str, replications: int | None) -> None:
+        model = MODELS[function]
+        super().__init__(name=function, x0=np.array(model.start), bounds=(model.lower, np.inf))
+        self.replications, self.black_box = replications, replications is not None
 
-    def __init__(self, key: Key) -> None:
-        replications = int(key.variant)
-        super().__init__(key, key.budget // replications)
-        model = MODELS[key.function]
-        self.start, self.step = np.array(model.start), np.full(key.dim, model.step)
-        self.bounds = np.full(key.dim, model.lower), np.full(key.dim, np.inf)
-        self._streams = jax.random.split(jax.random.key(self.seed % 2**31), replications)
+    def build(self, key: PRNGKeyArray, dim: int, run: Run) -> Instance:
+        name, model = self.name, MODELS[self.name]
+        known = {"bounds": self.bounds, "minimum": _gap(name)[1]}
+        expectation = functools.partial(_expectation, name)
+        if self.replications is None:
+            return Instance(model.simulate, self.x0, noise_free=expectation, **known)
+        streams = jax.random.split(key, self.replications)
+        fn = randjax.BlackBox(lambda x: _mean(name, x, streams))
+        return Instance(fn, self.x0, scale=model.step, noise_free=expectation, **known)
 
-    def objective(self) -> Any:
-        return MODELS[self.key.function].simulate
-
-    def observe(self, points: Points) -> Values:
-        return np.array([_mean(self.key.function, point, self._streams) for point in points], float)
-
-    def score(self, point: Point) -> float:
-        name = self.key.function
-        first, optimum = _gap(name)
-        return max((first - _expectation(name, self.clip(point))) / (first - optimum), 0.0)
+    def score(self, regret: float) -> float:
+        """The share of the start's regret that is gone."""
+        first, optimum = _gap(self.name)
+        return max(1 - regret / (first - optimum), 0.0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _mean(name: str, x: Point, keys: PRNGKeyArray) -> Float[Array, ""]:
+def _mean(name: str, x: Float[Array, " d"], keys: PRNGKeyArray) -> Float[Array, ""]:
     return jax.vmap(MODELS[name].simulate, (None, 0))(x, keys).mean()
 
 
-def _expectation(name: str, x: Point) -> float:
-    return float(_mean(name, x, jax.random.split(jax.random.key(0), _SCORING_REPLICATIONS)))
+def _expectation(name: str, x: Any) -> Float[Array, ""]:
+    return _mean(name, x, jax.random.split(jax.random.key(0), _SCORING_REPLICATIONS))
 
 
 @functools.cache
@@ -121,10 +118,11 @@ def _gap(name: str) -> tuple[float, float]:
     from scipy.optimize import minimize
 
     model = MODELS[name]
-    best = minimize(
-        lambda logs: _expectation(name, model.lower + np.exp(logs)),
-        np.log(np.full(len(model.start), model.step)),
-        method="Powell",
-        options={"xtol": 1e-2, "ftol": 1e-4},
-    )
-    return _expectation(name, np.array(model.start)), best.fun
+    with jax.ensure_compile_time_eval():
+        best = minimize(
+            lambda logs: float(_expectation(name, model.lower + np.exp(logs))),
+            np.log(np.full(len(model.start), model.step)),
+            method="Powell",
+            options={"xtol": 1e-2, "ftol": 1e-4},
+        )
+        return float(_expectation(name, np.array(model.start))), float(best.fun)
