@@ -59,12 +59,24 @@ def simulation_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Cas
     for name, each, budget in itertools.product(
         simulations.MODELS, variants, options.budgets or [1000]
     ):
-        problem = simulations.Simulation(name, int(each) if is_peer else None)
+        problem = simulations.Simulation(name, told=is_peer)
         key = Key("simulations", name, problem.check_dim(), 0, each, budget)
-        yield Case(key, problem, budget // int(each))
+        yield Case(key, problem, budget)
 
 
 SUITES = {"bbob": bbob_cases, "more_wild": more_wild_cases, "simulations": simulation_cases}
+
+
+def regrets(solver: str, case: Case, seeds: list[int]) -> dict[int, float]:
+    """Each seed's regret. A peer gets the better of its answer and the lowest point that it saw."""
+    method, record = PEERS.get(solver, solver), ["regret_at_lowest"] * (solver in PEERS)
+    if solver in PEERS and case.key.suite == "more_wild":
+        method = stopping_at(case.problem.goal, PEERS[solver])
+    if solver in PEERS and case.key.suite == "simulations":
+        method = PEERS[solver].replace(replications=int(case.key.variant))
+    grid: dict[str, Any] = {"dims": case.key.dim, "seeds": seeds, "budget": case.budget}
+    results = randjax.compare({solver: method}, [case.problem], **grid, history=1, record=record)
+    return results.frame.set_index("seed")[["regret", *record]].min(axis=1).to_dict()
 
 
 def run(options: argparse.Namespace) -> None:
@@ -77,13 +89,7 @@ def run(options: argparse.Namespace) -> None:
             seeds = [seed for seed in instances if key._replace(instance=seed) not in done]
             if not seeds:
                 continue
-            method = PEERS.get(solver, solver)
-            if solver in PEERS and options.suite == "more_wild":
-                method = stopping_at(problem.goal, method)
-            results = randjax.compare(
-                {solver: method}, [problem], dims=key.dim, seeds=seeds, budget=budget, history=2
-            )
-            for seed, regret in results.final[["seed", "regret"]].itertuples(index=False):
+            for seed, regret in regrets(solver, Case(key, problem, budget), seeds).items():
                 score = problem.score(regret)
                 scores.append(options.scores, solver, key._replace(instance=seed), score)
         scores.tidy(options.scores, solver)

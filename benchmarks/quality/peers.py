@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from randjax_baselines import pycma_solvers, scipy_solvers
-from randjax_baselines.shared import Box, Function, Point, Report, contained, starts
+from randjax_baselines.shared import Box, Function, Point, Report, restart
 
 import randjax
 
@@ -16,45 +16,45 @@ def bobyqa(
     x0: Point,
     *,
     bounds: Box,
-    box: Box,
     scale: Point,
     budget: int,
     rng: np.random.Generator,
     noisy: bool,
+    report: Report,
 ) -> None:
     """Py-BOBYQA, restarted, with its own settings for noise where there is some."""
     import pybobyqa
 
-    limits = tuple(np.clip(side / scale, -1e20, 1e20) for side in bounds)
-    with contained(rng):
-        for start in starts(x0, box, rng):
-            # A numerical breakdown ends one start, not the run.
-            with contextlib.suppress(ArithmeticError, AssertionError, ValueError):
-                pybobyqa.solve(
-                    lambda z: fn(z * scale),
-                    start / scale,
-                    bounds=limits,
-                    rhobeg=1.0,
-                    rhoend=1e-9,
-                    maxfun=budget + 1,
-                    objfun_has_noise=noisy,
-                    do_logging=False,
-                )
+    def run(fn: Function, start: Point) -> None:
+        pybobyqa.solve(
+            lambda z: fn(z * scale),
+            start / scale,
+            bounds=tuple(np.clip(side / scale, -1e20, 1e20) for side in bounds),
+            rhobeg=1.0,
+            rhoend=1e-9,
+            maxfun=budget + 1,
+            objfun_has_noise=noisy,
+            do_logging=False,
+        )
+
+    restart(run, fn, x0, bounds, rng, report)
 
 
 def rate_adapting_cma(
-    fn: Function, x0: Point, *, box: Box, scale: Point, rng: np.random.Generator, report: Report
+    fn: Function, x0: Point, *, bounds: Box, scale: Point, rng: np.random.Generator, report: Report
 ) -> None:
     """The CMA-ES of `cmaes` with learning-rate adaptation, restarted. Its mean is the answer."""
     from cmaes import CMA
 
-    for start in starts(x0, box, rng):
+    def run(fn: Function, start: Point) -> None:
         seed = int(rng.integers(2**31))
-        strategy = CMA(start, scale.max(), bounds=np.column_stack(box), seed=seed, lr_adapt=True)
+        strategy = CMA(start, scale.max(), bounds=np.column_stack(bounds), seed=seed, lr_adapt=True)
         while not strategy.should_stop():
             points = [strategy.ask() for _ in range(strategy.population_size)]
             strategy.tell([(point, fn(point)) for point in points])
             report(strategy.mean)
+
+    restart(run, fn, x0, bounds, rng, report)
 
 
 PEERS = {

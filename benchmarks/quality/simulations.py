@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import randjax
-from randjax.problems import Instance, Run
 
 _SCORING_REPLICATIONS = 20_000
 
@@ -80,22 +79,18 @@ MODELS = {
 
 
 class Simulation(randjax.Problem):
-    """A simulation with its `key`; or, for peers, the mean of some fixed replications of it."""
+    """A simulation with its `key`. Only a peer is `told` a first step."""
 
-    def __init__(self, function: str, replications: int | None) -> None:
+    def __init__(self, function: str, *, told: bool) -> None:
         model = MODELS[function]
-        super().__init__(name=function, x0=np.array(model.start), bounds=(model.lower, np.inf))
-        self.replications, self.black_box = replications, replications is not None
-
-    def build(self, key: PRNGKeyArray, dim: int, run: Run) -> Instance:
-        name, model = self.name, MODELS[self.name]
-        known = {"bounds": self.bounds, "minimum": _gap(name)[1]}
-        expectation = functools.partial(_expectation, name)
-        if self.replications is None:
-            return Instance(model.simulate, self.x0, noise_free=expectation, **known)
-        streams = jax.random.split(key, self.replications)
-        fn = randjax.BlackBox(lambda x: _mean(name, x, streams))
-        return Instance(fn, self.x0, scale=model.step, noise_free=expectation, **known)
+        super().__init__(
+            model.simulate,
+            x0=np.array(model.start),
+            bounds=(model.lower, np.inf),
+            scale=model.step if told else None,
+            minimum=_gap(function)[1],
+            noise_free=functools.partial(_expectation, function),
+        )
 
     def score(self, regret: float) -> float:
         """The share of the start's regret that is gone."""
@@ -104,25 +99,21 @@ class Simulation(randjax.Problem):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _mean(name: str, x: Float[Array, " d"], keys: PRNGKeyArray) -> Float[Array, ""]:
-    return jax.vmap(MODELS[name].simulate, (None, 0))(x, keys).mean()
-
-
 def _expectation(name: str, x: Any) -> Float[Array, ""]:
-    return _mean(name, x, jax.random.split(jax.random.key(0), _SCORING_REPLICATIONS))
+    keys = jax.random.split(jax.random.key(0), _SCORING_REPLICATIONS)
+    return jax.vmap(MODELS[name].simulate, (None, 0))(x, keys).mean()
 
 
 @functools.cache
 def _gap(name: str) -> tuple[float, float]:
-    """The expected value at the start, and its minimum as Powell's method finds it."""
+    """The expected value at the start, and its minimum as COBYQA finds it."""
     from scipy.optimize import minimize
 
     model = MODELS[name]
-    with jax.ensure_compile_time_eval():
-        best = minimize(
-            lambda logs: float(_expectation(name, model.lower + np.exp(logs))),
-            np.log(np.full(len(model.start), model.step)),
-            method="Powell",
-            options={"xtol": 1e-2, "ftol": 1e-4},
-        )
-        return float(_expectation(name, np.array(model.start))), float(best.fun)
+    best = minimize(
+        lambda logs: float(_expectation(name, model.lower + np.exp(logs))),
+        np.log(np.full(len(model.start), model.step)),
+        method="COBYQA",
+        options={"final_tr_radius": 3e-3},
+    )
+    return float(_expectation(name, np.array(model.start))), float(best.fun)
