@@ -19,6 +19,7 @@ from .algorithms.replicate import replicate as replicate
 from .algorithms.restart import restart as restart
 from .algorithms.spsa import SPSA as SPSA
 from .algorithms.tikhomirov import Tikhomirov as Tikhomirov
+from .algorithms.trust_region import TrustRegion as TrustRegion
 from .algorithms.upls import UPLS as UPLS
 from .core.algorithm import Algorithm as Algorithm
 from .core.black_box import BlackBox as BlackBox

@@ -1,13 +1,18 @@
 """The covariance matrix adaptation evolution strategy."""
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.shared import gaussian_search as search
+from randjax.algorithms.shared import opening, scale_search
 from randjax.algorithms.shared.folding import fold
+from randjax.algorithms.shared.opening import Opening
+from randjax.algorithms.shared.stored import restored
 from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
@@ -26,6 +31,7 @@ class CMAESState(NamedTuple):
     Attributes:
         level: The median value of the run's latest batch.
         stopped: The run has ended and no restart followed.
+        opening: The search for a scale, unless one was given.
     """
 
     gaussian: search.Gaussian
@@ -35,6 +41,7 @@ class CMAESState(NamedTuple):
     restarts: Int[Array, ""]
     kept_x: Float[Array, " d"]
     kept_level: Float[Array, ""]
+    opening: Opening | None = None
 
 
 class CMAES(Algorithm):
@@ -42,7 +49,7 @@ class CMAES(Algorithm):
 
     Each generation samples a Gaussian, moves its mean to a weighted average of the better half,
     stretches it along good steps and shrinks it along bad ones. The answer is the mean of the
-    best run.
+    best run. With no `scale`, it first finds one.
 
     Args:
         population_size: The points in a batch, and in a generation of the first run.
@@ -65,6 +72,7 @@ class CMAES(Algorithm):
     restarts: bool = option(True)
     population_growth: Number = number(2.0, at_least=1)
 
+    revision: ClassVar[int] = 2
     traits: ClassVar[Traits] = Traits(global_search=True)
 
     def check(self, dim: int) -> None:
@@ -75,17 +83,44 @@ class CMAES(Algorithm):
             )
 
     def start(self, key: PRNGKeyArray, task: Task) -> CMAESState:
-        return self._new_run(task.x0, jnp.int32(0), task.x0, jnp.array(jnp.inf, task.dtype), task)
+        begun = opening.begin(task, self._size(task.dim))
+        return self._first_run(opening.scaled(begun, task))._replace(opening=begun)
 
     def propose(self, key: PRNGKeyArray, state: CMAESState, task: Task) -> Batch:
-        size = self.population_size or search.default_population(task.dim)
-        draws = search.stretch(state.gaussian, sampling.normal(key, (size, task.dim), task.dtype))
-        return Batch(fold(search.points(state.gaussian, draws, task), task), memo=draws)
+        task, size = opening.scaled(state.opening, task), self._size(task.dim)
+        # The first generation includes the start, so that no answer is worse than it.
+        at_start = (jnp.arange(size) == 0)[:, None] & jnp.isinf(state.level) & (state.restarts == 0)
+        normals = jnp.where(at_start, 0, sampling.normal(key, (size, task.dim), task.dtype))
+        draws = search.stretch(state.gaussian, normals)
+        points = fold(search.points(state.gaussian, draws, task), task)
+        points = jnp.where(at_start, task.x0[None], points)
+        return opening.propose(state.opening, Batch(points, memo=draws))
 
     def update(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> CMAESState:
-        values, size = once(values), len(values)
+        after = self._evolve(state, batch, values, opening.scaled(state.opening, task))
+        return opening.update(after._replace(opening=state.opening), values, task, self._first_run)
+
+    def estimate(self, state: CMAESState, task: Task) -> tuple[Array, Array]:
+        current = fold(state.gaussian.mean, opening.scaled(state.opening, task)), state.level
+        return select(state.level < state.kept_level, current, (state.kept_x, state.kept_level))
+
+    def converged(self, state: CMAESState, task: Task) -> Bool[Array, ""] | bool:
+        return False if self.restarts else state.stopped
+
+    def migrate(
+        self, stored: Mapping[str, np.ndarray], fresh: CMAESState, task: Task
+    ) -> CMAESState:
+        # Revision 1 had no opening, and worked with the task's own scale.
+        state = restored(fresh._replace(opening=None), stored, ".method")
+        return state._replace(opening=opening.skipped(fresh.opening, task))
+
+    def _evolve(
+        self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
+    ) -> CMAESState:
+        state = state._replace(opening=None)
+        size = len(values)
         ranks, flat = once((search.rank(values), search.is_flat(values)))
         weights = search.log_weights(values, ranks, size, flat)
         gaussian = search.learn(state.gaussian, batch.memo, weights, task)
@@ -100,17 +135,16 @@ class CMAES(Algorithm):
             return state._replace(stopped=ended)
 
         def restart(state: CMAESState) -> CMAESState:
-            x = search.scatter(batch.memo.normals[0], task)
+            x = search.scatter(batch.memo.normals[-1], scale_search.likely_box(task))
             return self._new_run(x, state.restarts + 1, *self.estimate(state, task), task)
 
         return when(ended, restart, state)
 
-    def estimate(self, state: CMAESState, task: Task) -> tuple[Array, Array]:
-        current = fold(state.gaussian.mean, task), state.level
-        return select(state.level < state.kept_level, current, (state.kept_x, state.kept_level))
+    def _size(self, dim: int) -> int:
+        return self.population_size or search.default_population(dim)
 
-    def converged(self, state: CMAESState, task: Task) -> Bool[Array, ""] | bool:
-        return False if self.restarts else state.stopped
+    def _first_run(self, task: Task) -> CMAESState:
+        return self._new_run(task.x0, jnp.int32(0), task.x0, jnp.array(jnp.inf, task.dtype), task)
 
     def _is_diagonal(self, dim: int) -> bool:
         return dim > search.MAX_FULL_DIM if self.diagonal is None else self.diagonal

@@ -1,13 +1,18 @@
 """The Nelder-Mead simplex search, one evaluation a step."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from randjax.algorithms.shared import opening
 from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.algorithms.shared.folding import fold, unfold
+from randjax.algorithms.shared.opening import Opening
+from randjax.algorithms.shared.stored import restored
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
@@ -21,6 +26,8 @@ MAX_DIM = 2000
 _REFLECT, _EXPAND, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE, _SHRINK, _MEASURE = range(6)
 # A simplex with no finite value flips and grows by this factor instead of shrinking.
 _BLIND_FACTOR = -2.0
+# A simplex that ends with values this share of its whole descent apart has found no minimum.
+_UNSETTLED = 1e-3
 
 
 class NelderMeadState(NamedTuple):
@@ -31,6 +38,8 @@ class NelderMeadState(NamedTuple):
         waiting: The vertices that a shrink, or the first measuring, has yet to visit.
         pivot: The vertex that a shrink closes in on.
         to_beat: What an expansion or contraction must beat. In a shrink, the pivot's value.
+        first_value: The first finite value.
+        opening: The search for a scale, if the simplex has no given size.
     """
 
     simplex: Float[Array, "d+1 d"]
@@ -42,6 +51,8 @@ class NelderMeadState(NamedTuple):
     to_beat: Float[Array, ""]
     iterations: Int[Array, ""]
     stopped: Bool[Array, ""]
+    first_value: Float[Array, ""]
+    opening: Opening | None = None
 
 
 class NelderMead(Algorithm):
@@ -52,7 +63,8 @@ class NelderMead(Algorithm):
     folded smoothly at the bounds, so that the simplex never goes flat against one.
 
     Args:
-        edge: The first simplex's edge l: a number, or one for each coordinate. By default `scale`.
+        edge: The first simplex's edge l: a number, or one for each coordinate. By default `scale`,
+            and if that is not given either, the method first finds one.
         simplex: In place of `x0` and `edge`: the first simplex, as d + 1 rows of flat points.
         tolerance: δ. Stop when `√(Σ(f_i − f_best)²/d) ≤ δ`. By default it stops when rounding
             hides the simplex, or the differences between its values.
@@ -79,6 +91,7 @@ class NelderMead(Algorithm):
     remeasure: bool = option(False)
     fence: Number | None = number(None, above=0)
 
+    revision: ClassVar[int] = 2
     traits: ClassVar[Traits] = Traits(randomized=False)
 
     def __check_init__(self) -> None:
@@ -95,6 +108,42 @@ class NelderMead(Algorithm):
             )
 
     def start(self, key: PRNGKeyArray, task: Task) -> NelderMeadState:
+        sized = any(size is not None for size in (self.edge, self.simplex, self.fence))
+        begun = None if sized else opening.begin(task, 1)
+        return self._begin(opening.scaled(begun, task))._replace(opening=begun)
+
+    def propose(self, key: PRNGKeyArray, state: NelderMeadState, task: Task) -> Batch:
+        batch = self._next_point(state, opening.scaled(state.opening, task))
+        return opening.propose(state.opening, batch)
+
+    def update(
+        self, state: NelderMeadState, batch: Batch, values: Float[Array, " 1"], task: Task
+    ) -> NelderMeadState:
+        return opening.update(self._move(state, batch, values, task), values, task, self._begin)
+
+    def estimate(self, state: NelderMeadState, task: Task) -> tuple[Array, Array]:
+        best = state.simplex[jnp.argmin(state.values)]
+        return fold(best, opening.scaled(state.opening, task)), jnp.min(state.values)
+
+    def converged(self, state: NelderMeadState, task: Task) -> Bool[Array, ""]:
+        return state.stopped
+
+    def collapsed(self, state: NelderMeadState, task: Task) -> Bool[Array, ""] | bool:
+        if self.tolerance is not None:
+            return False
+        lowest = jnp.min(state.values)
+        spread = jnp.max(jnp.where(jnp.isfinite(state.values), state.values, lowest)) - lowest
+        rounding = float(jnp.finfo(task.dtype).eps) ** 0.75 * abs(lowest)
+        return spread > _UNSETTLED * (state.first_value - lowest) + rounding + _zero(task)
+
+    def migrate(
+        self, stored: Mapping[str, np.ndarray], fresh: NelderMeadState, task: Task
+    ) -> NelderMeadState:
+        # Revision 1 had no opening, and worked with the task's own scale.
+        state = restored(fresh._replace(opening=None), stored, ".method")
+        return state._replace(opening=opening.skipped(fresh.opening, task))
+
+    def _begin(self, task: Task) -> NelderMeadState:
         if self.simplex is None:
             simplex = self._regular_simplex(task)
         else:
@@ -107,12 +156,13 @@ class NelderMead(Algorithm):
             moving=zero,
             waiting=self._vertices(task)[0],
             pivot=zero,
-            to_beat=jnp.array(jnp.inf),
+            to_beat=jnp.array(jnp.inf, task.dtype),
             iterations=zero,
             stopped=jnp.zeros((), bool),
+            first_value=jnp.array(jnp.inf, task.dtype),
         )
 
-    def propose(self, key: PRNGKeyArray, state: NelderMeadState, task: Task) -> Batch:
+    def _next_point(self, state: NelderMeadState, task: Task) -> Batch:
         # Every move takes one vertex along a line: to the others' centroid, or to the pivot.
         vertex = once(state.simplex[state.moving])
         used, dim = self._vertices(task)
@@ -122,7 +172,7 @@ class NelderMead(Algorithm):
         step = self._reach(state, dim) * jnp.sum(offsets, axis=0)
         trial = once(jnp.where(jnp.isfinite(vertex + step), vertex + step, vertex))
 
-        x = trial if task.bounds is None else once(fold(trial, task))
+        x = trial if task.bounds is None else fold(trial, task)
         # A simplex a few roundings wide can cycle for ever, so that width counts as none.
         memo = (trial, negligible((trial - vertex) / 4, vertex, task))
         if self.fence is None:
@@ -130,10 +180,10 @@ class NelderMead(Algorithm):
         inside = jnp.sum(((x - task.x0) / self.fence) ** 2) <= 1
         return Batch(jnp.where(inside, x, task.x0)[None], mask=inside[None], memo=memo)
 
-    def update(
+    def _move(
         self, state: NelderMeadState, batch: Batch, values: Float[Array, " 1"], task: Task
     ) -> NelderMeadState:
-        (trial, tiny), value, phase = batch.memo, once(values[0]), state.phase
+        (trial, tiny), value, phase = batch.memo, values[0], state.phase
         used, dim = self._vertices(task)
         indices = _indices(task)
 
@@ -187,13 +237,9 @@ class NelderMead(Algorithm):
             ),
             iterations=iterations,
             stopped=jnp.where(jnp.isfinite(lowest), stopped, iterations >= BLIND_ROUNDS),
+            first_value=jnp.where(jnp.isfinite(state.first_value), state.first_value, value),
+            opening=state.opening,
         )
-
-    def estimate(self, state: NelderMeadState, task: Task) -> tuple[Array, Array]:
-        return fold(state.simplex[jnp.argmin(state.values)], task), jnp.min(state.values)
-
-    def converged(self, state: NelderMeadState, task: Task) -> Bool[Array, ""]:
-        return state.stopped
 
     def _vertices(self, task: Task) -> tuple[Bool[Array, " d+1"], Float[Array, ""]]:
         """The vertices in use, and their dimension: a pinned coordinate needs no vertex."""
@@ -245,6 +291,11 @@ def check_simplex_dim(name: str, dim: int) -> None:
             f"{name} keeps a simplex of (d + 1)·d numbers, so it takes at most {MAX_DIM:,} "
             f'coordinates, and x0 has {dim:,}. Use "spsa" or "adaptive_matyas".'
         )
+
+
+def _zero(task: Task) -> float:
+    """Values below this are all zero, as seen from a start that is already the minimum."""
+    return float(jnp.finfo(task.dtype).eps)
 
 
 def _indices(task: Task) -> Int[Array, " d+1"]:

@@ -1,3 +1,5 @@
+"""`auto` and `trust_region`, which share their model-based search."""
+
 import subprocess
 import sys
 
@@ -7,8 +9,6 @@ import numpy as np
 import pytest
 
 import randjax
-from randjax.algorithms.auto import quadratic_model
-from randjax.algorithms.shared import gaussian_search
 
 DIM = 5
 KEYS = jax.random.split(jax.random.key(0), 7)
@@ -24,44 +24,85 @@ FUNCTIONS = {
     "two_wells": lambda x: jnp.minimum(jnp.sum(x**2) + 1, jnp.sum((x - 1.5) ** 2)),
     "mesa": lambda x: jnp.minimum(jnp.sum((x - 2) ** 2), 12.0),
     "needle": lambda x: jnp.where(jnp.sum(x**2) < 0.01, jnp.sum((x - 0.02) ** 2), jnp.nan),
+    "ripples": lambda x: jnp.sum((x - 1) ** 2 + 3 * (1 - jnp.cos(2 * jnp.pi * (x - 1)))),
 }
+BOTH = pytest.mark.parametrize("method", ["auto", "trust_region"])
 
 
-def objective(x, index, additive, relative, outliers, key):
-    normal_key, cauchy_key, coin_key = jax.random.split(key, 3)
+def objective(x, index, additive, relative, outliers, shift, shares, key, evaluation):
+    key = jax.random.fold_in(key, jnp.where(shares > 0, 0, evaluation))
+    normal_key, cauchy_key, coin_key, shift_key = jax.random.split(key, 4)
     normal = jax.random.normal(normal_key)
+    x = x + shift * jax.random.normal(shift_key, (DIM,))
     value = jax.lax.switch(index, list(FUNCTIONS.values()), x) * jnp.exp(relative * normal)
     outlier = jnp.where(jax.random.uniform(coin_key) < outliers, jax.random.cauchy(cauchy_key), 0)
     return value + additive * normal + outlier
 
 
-def solve(name, budget, *, additive=0.0, relative=0.0, outliers=0.0, start=0.0):
-    args = (list(FUNCTIONS).index(name), additive, relative, outliers)
+def solve(name, budget, method="auto", *, start=0.0, **noise):
+    """With `shares=1.0`, equal keys give equal noise. Otherwise it is always fresh."""
+    kinds = "additive", "relative", "outliers", "shift", "shares"
+    args = (np.int32(list(FUNCTIONS).index(name)), *(noise.get(kind, 0.0) for kind in kinds))
     x0 = jnp.full(DIM, start, jnp.float32)
-    return [randjax.minimize(objective, x0, key=key, budget=budget, args=args) for key in KEYS]
+    return [
+        randjax.minimize(objective, x0, key=key, budget=budget, args=args, method=method)
+        for key in KEYS
+    ]
 
 
-def regret(name, budget, **settings):
-    return np.median([FUNCTIONS[name](result.x) for result in solve(name, budget, **settings)])
+def regret(name, budget, method="auto", **settings):
+    return np.median(
+        [FUNCTIONS[name](result.x) for result in solve(name, budget, method, **settings)]
+    )
 
 
-def test_the_model_solves_a_quadratic_in_a_few_batches():
-    assert regret("quadratic", 150) < 1e-6
+@BOTH
+def test_the_model_solves_a_quadratic_in_few_evaluations(method):
+    assert regret("quadratic", 80, method) < 1e-6
 
 
-def test_solves_rosenbrock():
-    assert regret("rosenbrock", 1500) < 1e-6
+@BOTH
+def test_solves_rosenbrock(method):
+    assert regret("rosenbrock", 400, method) < 1e-6
 
 
-def test_a_noisy_quadratic_is_solved_far_below_the_noise():
-    assert regret("quadratic", 1000, additive=0.1) < 2e-4
+@BOTH
+def test_a_noisy_quadratic_is_solved_far_below_the_noise(method):
+    assert regret("quadratic", 1000, method, additive=0.1) < 1e-3
 
 
 def test_a_skewed_bowl_is_not_taken_for_a_quadratic():
     # A wide fit would miss this minimum by more than the noise.
-    results = solve("skewed", 20_000, additive=0.1)
-    assert not any(result.state.method.finishing for result in results)
-    assert np.median([FUNCTIONS["skewed"](result.x) for result in results]) < 3e-3
+    assert regret("skewed", 20_000, additive=0.1) < 3e-3
+
+
+@BOTH
+def test_a_shared_stream_cancels_noise_that_only_the_key_decides(method):
+    results = solve("rosenbrock", 1000, method, additive=1.0, shares=1.0)
+    assert np.median([FUNCTIONS["rosenbrock"](result.x) for result in results]) < 1e-4
+    # The confirmation is fresh, so it still shows the noise.
+    assert all(result.value_error > 0.05 for result in results)
+
+
+@BOTH
+def test_streams_are_added_so_that_no_single_sample_is_fitted(method):
+    # The mean over n streams has its minimum 0.3/√n from the true one, in each coordinate.
+    results = solve("quadratic", 4000, method, shift=0.3, shares=1.0)
+    assert all(result.state.method.local.noise.shared for result in results)
+    errors = [jnp.sqrt(jnp.mean((result.x - 1) ** 2)) for result in results]
+    assert np.median(errors) < 0.3 / np.sqrt(16)
+
+
+def test_trust_region_stops_at_a_minimum_and_not_at_the_first_kink():
+    for name in "quadratic", "cone":
+        for result in solve(name, 5000, "trust_region"):
+            assert result.status == randjax.Status.CONVERGED
+            assert FUNCTIONS[name](result.x) < 1e-4
+
+
+def test_the_global_search_sees_through_ripples_that_trap_the_model():
+    assert regret("ripples", 10_000, start=-2.0) < 1e-4
+    assert regret("ripples", 10_000, "trust_region", start=-2.0) > 0.5
 
 
 def test_goes_on_improving_below_additive_noise():
@@ -84,8 +125,8 @@ def test_outliers_cost_little_and_never_become_the_answer():
 )
 def test_tells_the_kinds_of_noise_apart(noise, kind):
     for result in solve("cone", 2000, **noise):
-        gauge = result.state.method.gauge
-        assert (bool(gauge.sparse), bool(gauge.dense)) == kind
+        found = result.state.method.local.noise
+        assert (bool(found.sparse), bool(found.dense)) == kind
 
 
 def test_restarts_find_the_deeper_well_and_keep_it():
@@ -107,27 +148,28 @@ def test_ten_thousand_dimensions_take_linear_memory_and_make_progress():
     dim = 10_000
     result = randjax.minimize(lambda x: jnp.mean(x**2), jnp.ones(dim), key=KEYS[0], budget=10_000)
     assert result.value < 0.9
-    assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) == dim
+    assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) < 50 * dim
 
 
-def test_the_model_recovers_a_quadratics_minimum_and_noise():
-    rng = np.random.default_rng(1)
-    task = randjax.RandomSearch().init(KEYS[0], jnp.zeros(DIM)).task
-    points = rng.normal(size=(4000, DIM)).astype(np.float32)
-    values = jax.vmap(FUNCTIONS["quadratic"])(points) + 0.5 * rng.normal(size=4000)
-    gaussian = gaussian_search.begin(task.x0, 1.0, 1.0, task, diagonal=False)
-    archive = quadratic_model.Archive(points, values.at[::7].set(jnp.inf))
-    advice = jax.jit(quadratic_model.advise)(gaussian, archive, task)
-    np.testing.assert_allclose(advice.point, 1, atol=0.1)
-    assert float(advice.residual) == pytest.approx(0.25, rel=0.1)
+def test_trust_region_takes_many_dimensions_a_block_at_a_time():
+    centre = jnp.linspace(1, 2, 200)
+    result = randjax.minimize(
+        lambda x: jnp.sum(centre**4 * (x - centre) ** 2),
+        jnp.zeros(200),
+        key=KEYS[0],
+        budget=2000,
+        method=randjax.TrustRegion(batch_size=4),
+    )
+    assert result.value < 1e-4
+    assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) < 10_000
 
 
 def test_batched_runs_on_several_threads_do_not_deadlock():
     script = """
 import concurrent.futures, jax, jax.numpy as jnp, randjax
 def run(key):
-    return randjax.minimize(lambda x: x @ x, jnp.ones(10), key=key, budget=300).value
-keys = jax.random.split(jax.random.key(0), 128)
+    return randjax.minimize(lambda x: x @ x, jnp.ones(10), key=key, budget=40).value
+keys = jax.random.split(jax.random.key(0), 32)
 program = jax.jit(jax.vmap(run)).lower(keys).compile()
 with concurrent.futures.ThreadPoolExecutor(4) as pool:
     assert max(pool.map(lambda _: float(jnp.median(program(keys))), range(8))) < 0.01

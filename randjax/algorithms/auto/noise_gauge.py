@@ -22,14 +22,12 @@ class Gauge(NamedTuple):
     Attributes:
         widest_gap: The largest difference between two values of one point.
         exact: The recent share of repeats that gave the same value.
-        variance: The recent variance between repeats.
     """
 
     point: Float[Array, " d"]
     value: Float[Array, ""]
     widest_gap: Float[Array, ""]
     exact: Float[Array, ""]
-    variance: Float[Array, ""]
 
     @property
     def sparse(self) -> Bool[Array, ""]:
@@ -45,7 +43,7 @@ class Gauge(NamedTuple):
 def begin(point: Float[Array, " d"]) -> Gauge:
     """A gauge that has seen nothing."""
     zero = jnp.zeros((), point.dtype)
-    return Gauge(point, zero + jnp.inf, zero, zero, zero)
+    return Gauge(point, zero + jnp.inf, zero, zero)
 
 
 def record(gauge: Gauge, point: Array, value: Array) -> tuple[Gauge, Float[Array, ""]]:
@@ -53,9 +51,7 @@ def record(gauge: Gauge, point: Array, value: Array) -> tuple[Gauge, Float[Array
     repeats = jnp.all(point == gauge.point) & jnp.isfinite(value - gauge.value)
     gap = jnp.where(repeats, abs(value - gauge.value), -1)
     exact = gauge.exact + jnp.where(repeats, _RATE, 0) * (jnp.where(gap == 0, 1, 0) - gauge.exact)
-    rate = jnp.where(gauge.variance > 0, 2 * _RATE, jnp.ones_like(gap))
-    variance = gauge.variance + jnp.where(repeats, rate * (gap**2 / 2 - gauge.variance), 0)
-    return Gauge(point, value, jnp.maximum(gauge.widest_gap, gap), exact, variance), gap
+    return Gauge(point, value, jnp.maximum(gauge.widest_gap, gap), exact), gap
 
 
 def noisiness(before: Array, gap: Array, values: Float[Array, " n"]) -> Float[Array, ""]:

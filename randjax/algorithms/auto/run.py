@@ -70,11 +70,6 @@ class Reading(NamedTuple):
     gap: Float[Array, ""]
 
 
-def batch_size(dim: int) -> int:
-    """The usual population, rounded up to pairs, and the probe."""
-    return 2 * -(-search.default_population(dim) // 2) + 1
-
-
 def begin(x: Float[Array, " d"], step_size: ArrayLike, batches: ArrayLike, task: Task) -> Run:
     """A run from the feasible point `x`."""
     gaussian = search.begin(x, step_size, batches, task, diagonal=task.dim > search.MAX_FULL_DIM)
@@ -95,10 +90,23 @@ def begin(x: Float[Array, " d"], step_size: ArrayLike, batches: ArrayLike, task:
     )
 
 
-def settled(run: Run, task: Task) -> Float[Array, ""]:
+def inherit(x: Float[Array, " d"], frame: Float[Array, "d d"], task: Task) -> Run:
+    """A run whose samples lie on the edge of the region `x + frame @ z`, with |z| ≤ 1."""
+    factor = frame / task.scale[:, None]
+    size = jnp.sqrt(jnp.sum(factor**2) / task.dim)
+    run = begin(x, size / task.dim**0.5, 1.0, task)
+    return run._replace(gaussian=run.gaussian._replace(factor=factor / size))
+
+
+def frame(run: Run, task: Task) -> Float[Array, "d d"]:
+    """The region on whose edge the samples lie."""
+    return (run.gaussian.step_size * task.dim**0.5 * task.scale)[:, None] * run.gaussian.factor
+
+
+def settled(run: Run, rows: int) -> Float[Array, ""]:
     """For how many relaxation times the run has made no visible progress under noise."""
     # Under heavy noise, improving by a constant factor takes some d² evaluations.
-    return run.averaged * batch_size(task.dim) / (14.0 * max(task.dim, 4) ** 2)
+    return run.averaged * rows / (14.0 * max(len(run.answer), 4) ** 2)
 
 
 def assess(
@@ -142,7 +150,7 @@ def learn(
 
     # Too narrow a distribution sees only noise, and then half its samples beat the mean. So a
     # success rule holds it open, whether the noise is additive or shrinks with the value.
-    calm = settled(run, task)
+    calm = settled(run, len(values))
     wanted = _SETTLED_SUCCESS + (_ADVANCING_SUCCESS - _SETTLED_SUCCESS) / (1 + calm**2)
     excess = jnp.sum(values < reading.values[0], dtype=task.dtype) / jnp.maximum(count, 1) - wanted
     may_widen = run.noisy & (run.noisiness > 2 * _QUIET_BELOW)

@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 from randjax.core.task import Task
 
 MAX_ROUNDS = 7
+FIRST_STEP_IN_SCALES = 0.75
 # The first step, as a share of a coordinate's size, and of the bounds' width.
 _SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
 # Bounds this many times wider than the start's size say what is allowed, not what is likely.
-_LOOSE_BOUNDS = 1000.0
+_LOOSE_BOUNDS = 100.0
 _LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
 
@@ -30,6 +31,7 @@ class Axes(NamedTuple):
         too_short, too_long: The longest and the shortest step that proved to be so.
         side: 0 to probe both ways; 1 or -1 if the other way has no finite value.
         reach: The steps to the parabola's minimum, from 1 to 10.
+        longest: The steps beyond which the parabola dwarfs any gain, or 10 if that is more.
     """
 
     step: Float[Array, " d"]
@@ -37,6 +39,7 @@ class Axes(NamedTuple):
     too_long: Float[Array, " d"]
     side: Float[Array, " d"]
     reach: Float[Array, " d"]
+    longest: Float[Array, " d"]
 
 
 class ScaleSearch(NamedTuple):
@@ -58,16 +61,38 @@ class ScaleSearch(NamedTuple):
         return ~jnp.any(self.pending)
 
 
-def typical_size(task: Task) -> Float[Array, " d"]:
-    """How far each coordinate may have to move, before anything is measured."""
+def plain_scale(task: Task) -> Float[Array, " d"]:
+    """The scale before anything is measured: the task's own, unless loose bounds gave it."""
     if task.guessed is None:
         return task.scale
-    return jnp.where(task.guessed & ~_is_boxed(task), _size(task), task.scale)
+    loose = task.guessed & ~_is_boxed(task)
+    return jnp.where(loose, jnp.minimum(task.scale, jnp.maximum(abs(task.x0), 1)), task.scale)
+
+
+def found_scale(axes: Axes, task: Task) -> Float[Array, " d"]:
+    """A scale for a wide search. The plain one stays wherever the probes do not contradict it."""
+    plain = plain_scale(task)
+    if task.guessed is None:
+        return plain
+    suits = (axes.step <= plain) & (plain <= 1.01 * axes.longest * axes.step)
+    measured = jnp.minimum(axes.step * jnp.maximum(axes.reach, 3), _room(task))
+    return jnp.where(suits | ~task.guessed, plain, measured)
+
+
+def likely_box(task: Task) -> Task:
+    """The task with loose bounds opened, so that its `box` says where a minimum is likely."""
+    if task.guessed is None or task.bounds is None:
+        return task
+    loose = task.guessed & ~_is_boxed(task)
+    near = task.replace(bounds=None).box
+    sides = zip(near, task.box, strict=True)
+    lower, upper = (jnp.where(loose, task.clip(close), wide) for close, wide in sides)
+    return task.replace(bounds=(lower, upper))
 
 
 def first_step(task: Task) -> Float[Array, " d"]:
     """The step to try first."""
-    step = 5 * _SHARE_OF_WIDTH * task.scale
+    step = FIRST_STEP_IN_SCALES * task.scale
     if task.guessed is not None:
         step = jnp.where(task.guessed & ~_is_boxed(task), _SHARE_OF_SIZE * _size(task), step)
     return jnp.minimum(step, _room(task))
@@ -78,11 +103,16 @@ def begin(start: Float[Array, " d"], step: Float[Array, " d"], task: Task) -> Sc
     zeros = jnp.zeros_like(step)
     return ScaleSearch(
         start,
-        Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1),
+        Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1, zeros + jnp.inf),
         values=jnp.full(2 * task.dim + 2, jnp.inf, task.dtype),
         pending=_both(True, task.lower < task.upper),
         rounds=jnp.int32(0),
     )
+
+
+def skipped(search: ScaleSearch) -> ScaleSearch:
+    """The search ended where it stands."""
+    return search._replace(pending=jnp.zeros_like(search.pending))
 
 
 def knowing_start(search: ScaleSearch, value: Array, noise: Array) -> ScaleSearch:
@@ -140,6 +170,8 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     long = ~blocked & (~finite | saturated | (bend > _LONGEST_BEND * gain))
     flat = change <= noise
     straight = slope > _FARTHEST_MINIMUM * (abs(bend) + noise / 8)
+    # Uphill from a wall, the minimum lies at the wall however straight the slope.
+    straight &= (a == -b) | (near < 0)
     faint = jnp.isfinite(gain) & (change < _FAINTEST_CHANGE * gain)
     short = ~long & (flat | straight | faint) & (axes.step < _room(task))
     # Without a value at the start, look ever farther for one anywhere.
@@ -164,6 +196,8 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     rescaled = (
         adjustable & (long | short) & (too_long > 5 * too_short) & (step > 0) & (step < jnp.inf)
     )
+    dwarfed = _LONGEST_BEND * gain
+    longest = jnp.fmin(jnp.sqrt(dwarfed / abs(bend)), dwarfed / slope)
     last = search.rounds + 1 >= MAX_ROUNDS
     step = jnp.where(rescaled, step, axes.step)
     return search._replace(
@@ -174,6 +208,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
             too_long=too_long,
             side=jnp.where(blocked & adjustable, jnp.where(jnp.isfinite(near), a, b), axes.side),
             reach=jnp.where(finite & ~flat & ~lost, jnp.clip(slope / (2 * abs(bend)), 1, 10), 1),
+            longest=jnp.where(flat | lost, jnp.inf, jnp.fmax(longest, 10)),
         ),
         pending=_both(False, (rescaled | (blocked & adjustable)) & ~last),
         rounds=search.rounds + 1,
@@ -189,7 +224,8 @@ def _is_boxed(task: Task) -> Bool[Array, " d"]:
     half_width = task.upper / 2 - task.lower / 2
     # A start near zero, in a box about zero, is no sign of a small unit.
     size = jnp.where(task.lower * task.upper < 0, jnp.maximum(_size(task), 1), _size(task))
-    return (half_width > 0) & (half_width <= _LOOSE_BOUNDS / 10 * size)
+    boxed = (half_width > 0) & (half_width <= _LOOSE_BOUNDS * size)
+    return boxed if task.period is None else boxed | jnp.isfinite(task.period)
 
 
 def _room(task: Task) -> Float[Array, " d"]:

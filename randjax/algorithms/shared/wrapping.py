@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch, State
-from randjax.core.task import MAX_BUDGET
+from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.trees import once
 
 T = TypeVar("T")
@@ -37,6 +37,12 @@ def tell_if(
         return method.tell(state, batch, values[: len(batch.x)])[0]
 
     return jax.lax.cond(due, tell, lambda state: state, state)
+
+
+def horizon(spent: Float[Array, ""], task: Task) -> Float[Array, ""]:
+    """The evaluations to plan for. A run with no end goes on beyond its task's budget."""
+    budget = task.budget.astype(task.dtype)
+    return jnp.where(spent > budget, 1.25 * spent, budget)
 
 
 def as_count(number: Float[Array, ""]) -> Int[Array, ""]:

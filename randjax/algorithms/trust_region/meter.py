@@ -1,0 +1,82 @@
+"""Measuring some points several times each, through batches of a fixed size."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+FRESH = (-1, 0)
+
+
+class Meter(NamedTuple):
+    """An order for measurements, and those made so far.
+
+    Attributes:
+        wanted: The rows of `points` to measure, `repeats` times each.
+        streams: Replication j uses the random stream `streams[0] + j * streams[1]`.
+        means, counts: Of the finite values, for the even and the odd replications.
+    """
+
+    points: Float[Array, "b d"]
+    wanted: Bool[Array, " b"]
+    repeats: Int[Array, ""]
+    streams: Int[Array, " 2"]
+    told: Int[Array, ""]
+    means: Float[Array, "2 b"]
+    counts: Float[Array, "2 b"]
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        return self.told >= self.repeats * jnp.sum(self.wanted, dtype=jnp.int32)
+
+    @property
+    def values(self) -> Float[Array, " b"]:
+        """Each point's mean, or `inf` if most of its values were not finite."""
+        count = jnp.sum(self.counts, axis=0)
+        mean = self.means[0] + self.counts[1] / count * (self.means[1] - self.means[0])
+        return jnp.where(2 * count >= self.repeats.astype(count.dtype), mean, jnp.inf)
+
+    @property
+    def imbalance(self) -> Float[Array, " b"]:
+        """How far the even replications' mean lies above that of all. Its size is an error bar."""
+        return jnp.where(jnp.all(self.counts > 0, axis=0), (self.means[0] - self.means[1]) / 2, 0)
+
+
+def order(
+    points: Float[Array, "b d"], wanted: Bool[Array, " b"], repeats: Int[Array, ""], streams: Array
+) -> Meter:
+    """An order that has yet to be measured."""
+    zeros = jnp.zeros((2, len(points)), points.dtype)
+    return Meter(points, wanted, repeats, streams, jnp.int32(0), zeros, zeros)
+
+
+def request(meter: Meter) -> tuple[Float[Array, "b d"], Bool[Array, " b"], Int[Array, " b"]]:
+    """The next batch: its points, its mask and its streams."""
+    chosen, replication = _assignment(meter)
+    points = jnp.sum(jnp.where(chosen[:, :, None], meter.points[None], 0), axis=1)
+    mask = chosen.any(axis=1)
+    streams = meter.streams[0] + replication * meter.streams[1]
+    return jnp.where(mask[:, None], points, meter.points[:1]), mask, streams
+
+
+def record(meter: Meter, points: Float[Array, "b d"], values: Float[Array, " b"]) -> Meter:
+    """Note the values of the last request, and its points as the core has passed them on."""
+    chosen, replication = _assignment(meter)
+    points = jnp.where(
+        chosen.any(axis=0)[:, None], points[jnp.argmax(chosen, axis=0)], meter.points
+    )
+    halves = replication[None] % 2 == jnp.arange(2, dtype=jnp.int32)[:, None]
+    counted = (halves & jnp.isfinite(values)[None])[:, :, None] & chosen[None]
+    counts = meter.counts + jnp.sum(counted, axis=1, dtype=values.dtype)
+    excess = jnp.where(counted, values[None, :, None] - meter.means[:, None], 0)
+    means = meter.means + jnp.sum(excess / jnp.maximum(counts, 1)[:, None], axis=1)
+    return meter._replace(points=points, told=meter.told + len(values), means=means, counts=counts)
+
+
+def _assignment(meter: Meter) -> tuple[Bool[Array, "b b"], Int[Array, " b"]]:
+    """Which point each row measures, and which of its replications."""
+    place = jnp.cumsum(meter.wanted, dtype=jnp.int32)
+    jobs = meter.told + jnp.arange(len(place), dtype=jnp.int32)
+    replication, turn = jnp.divmod(jobs, jnp.maximum(place[-1], 1))
+    chosen = meter.wanted[None] & (place[None] == turn[:, None] + 1)
+    return chosen & (replication < meter.repeats)[:, None], replication
