@@ -15,12 +15,37 @@ from randjax.core.fields import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_MOST_WHERES = 24
+
 
 def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     if isinstance(condition, bool):
         return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    firsts, structure = jax.tree.flatten(if_true)
+    pairs = list(zip(firsts, structure.flatten_up_to(if_false), strict=True))
+    alike = {i: (a, b) for i, (a, b) in enumerate(pairs) if a is not b and _are_alike(a, b)}
+    chosen: dict[int, Any] = {}
+    # Each `where` compiles to a kernel, and a branch to none. Under vmap they are the same.
+    if len(alike) > _MOST_WHERES and jnp.ndim(condition) == 0:
+        leaves = jax.lax.cond(condition, _first, _second, *zip(*alike.values(), strict=True))
+        chosen = dict(zip(alike, leaves, strict=True))
+    return structure.unflatten(
+        chosen[i] if i in chosen else a if a is b else jnp.where(condition, a, b)
+        for i, (a, b) in enumerate(pairs)
+    )
+
+
+def _are_alike(a: Any, b: Any) -> bool:
+    return isinstance(a, jax.Array) and isinstance(b, jax.Array) and jax.typeof(a) == jax.typeof(b)
+
+
+def _first(a: T, b: T) -> T:
+    return a
+
+
+def _second(a: T, b: T) -> T:
+    return _hidden(b)
 
 
 def lowest_row(

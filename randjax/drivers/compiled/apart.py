@@ -80,12 +80,15 @@ class Apart:
     """The stages of a run, as in `launch.Fused`. States and entries are in NumPy."""
 
     def __init__(self, plan: Plan, objective: Objective) -> None:
-        def compile_objective(stepper: Stepper) -> None:
+        def compile_the_rest(stepper: Stepper, first: State) -> None:
             program = ObjectiveProgram(objective, plan.layout)
             self._evaluate = program.compile(stepper.at, plan.sign)
+            if not stepper.program.is_ready:
+                self._rehearse_finish(first)
 
         self._plan, self._noisy = plan, objective.noisy
-        self._stepper = Stepper(plan, meanwhile=compile_objective)
+        self._kind = Values.NOISY if objective.noisy else Values.EXACT
+        self._stepper = Stepper(plan, meanwhile=compile_the_rest)
         self._shown: State | None = None
 
     def begin(self) -> State:
@@ -117,8 +120,18 @@ class Apart:
                 values = self._measure(tally.x, first, end, int(state.evaluations))
                 with np.errstate(all="ignore"):
                     tally = functools.reduce(Tally.add, values, tally)
-        kind = Values.NOISY if self._noisy else Values.EXACT
-        return _conclude(plan, state, estimate, tally, np.int32(count), checkpoints, kind, stopped)
+        measured = np.int32(count)
+        return _conclude(plan, state, estimate, tally, measured, checkpoints, self._kind, stopped)
+
+    def _rehearse_finish(self, state: State) -> None:
+        """Compile what the end of the run needs. It makes no evaluation."""
+        plan = self._plan
+        _confirm_keys(plan, np.arange(_KEYS_AT_ONCE, dtype=np.int32))
+        x, estimate = _candidate(plan, state, self._noisy)
+        marks = 1 if plan.marks is None else len(plan.marks)
+        history = [np.zeros((marks, *shape), x.dtype) for shape in (x.shape, (), ())]
+        tally = Tally.of(np.asarray(x))
+        _conclude(plan, state, estimate, tally, np.int32(0), history, self._kind, False)
 
     def _evaluate_unless_idle(self, stepper: Stepper, words: Any) -> Any:
         if stepper.mask.any():

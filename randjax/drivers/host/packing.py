@@ -5,6 +5,7 @@ that, and words cross the call unchanged whether or not JAX's 64-bit mode is on.
 """
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -20,7 +21,10 @@ def pack(tree: PyTree, like: PyTree = None, xp: Any = jnp) -> Any:
     """Join the leaves, bit for bit, in the dtypes of `like` if that is given."""
     leaves = jax.tree.leaves(tree)
     specs = leaves if like is None else jax.tree.leaves(like)
-    parts = [_to_words(leaf, spec, xp) for leaf, spec in zip(leaves, specs, strict=True)]
+    flat = (_flat(leaf, spec, xp) for leaf, spec in zip(leaves, specs, strict=True))
+    # Neighbours of one dtype are converted together, since each conversion compiles to a kernel.
+    runs = itertools.groupby(flat, lambda array: array.dtype)
+    parts = [_to_words(xp.concatenate(list(run))) for _, run in runs]
     return xp.concatenate(parts) if parts else xp.zeros(0, np.uint32)
 
 
@@ -45,10 +49,13 @@ def _length(spec: Any) -> int:
     return math.prod(spec.shape) * each
 
 
-def _to_words(leaf: Any, spec: Any, xp: Any) -> Any:
+def _flat(leaf: Any, spec: Any, xp: Any) -> Any:
     if is_key(leaf):
         return xp.asarray(jax.random.key_data(leaf)).ravel()
-    array = xp.asarray(leaf, spec.dtype).ravel()
+    return xp.asarray(leaf, spec.dtype).ravel()
+
+
+def _to_words(array: Any) -> Any:
     if array.dtype == bool:
         return array.astype(np.uint32)
     if array.dtype.itemsize < 4:

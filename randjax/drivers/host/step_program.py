@@ -18,7 +18,7 @@ from jaxtyping import Array, UInt32
 
 from randjax.core import transitions
 from randjax.core.evaluation import rows_of
-from randjax.core.state import Batch, flat_points
+from randjax.core.state import Batch, State, flat_points
 from randjax.drivers.host.packing import count_words, pack, unpack
 from randjax.drivers.programs.effort import compile_quickly
 from randjax.drivers.programs.forms import Form, take_apart
@@ -72,13 +72,29 @@ class Recipe(NamedTuple):
     state_specs: tuple[Any, ...]
     with_rows: bool
 
+    def pack_state(self, state: State, xp: Any = jnp) -> Any:
+        """The state as words. Arrays are grouped by dtype, so that `pack` needs few kernels."""
+        arrays, order = take_apart(state)[1], self._order()
+        return pack([arrays[i] for i in order], [self.state_specs[i] for i in order], xp)
+
+    def unpack_state(self, words: Any) -> State:
+        order = self._order()
+        arrays = dict(zip(order, unpack(words, [self.state_specs[i] for i in order]), strict=True))
+        return self.state.fill(arrays[i] for i in range(len(order)))
+
+    def _order(self) -> list[int]:
+        places: dict[Any, list[int]] = {}
+        for place, spec in enumerate(self.state_specs):
+            places.setdefault(spec.dtype, []).append(place)
+        return [place for group in places.values() for place in group]
+
 
 def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[slice]]:
     """The function from the buffer and the batch's values to the next buffer, and its parts."""
 
     def restore(plan_words: Words, state_words: Words) -> tuple[Any, Any]:
         plan = recipe.plan.fill(unpack(plan_words, recipe.plan_specs))
-        return plan, recipe.state.fill(unpack(state_words, recipe.state_specs))
+        return plan, recipe.unpack_state(state_words)
 
     like: list[Any] = []
 
@@ -124,7 +140,7 @@ def make_step(recipe: Recipe) -> tuple[Callable[[Words, Words], Words], Parts[sl
             guide, distance = unpack(words[at.guide.start :], (specs.guide, specs.distance))
             batch = dataclasses.replace(batch, guide=guide, distance=distance)
         state, _ = transitions.absorb(plan.algorithm, state, batch, values.view(dtype))
-        return jnp.concatenate([words[at.entry], pack(take_apart(state)[1], specs.state)])
+        return jnp.concatenate([words[at.entry], recipe.pack_state(state)])
 
     def look(words: Words, values: Words) -> Words:
         plan, state = restore(words[at.plan], words[at.state])

@@ -25,8 +25,9 @@ class Stepper:
     """Holds a run's state in one buffer, and shows its next batch as NumPy arrays.
 
     Args:
-        meanwhile: Prepares a JAX objective, which reads its rows from the buffer, while the step
-            is compiling. Without one, the method runs in 64-bit mode whatever the user's setting.
+        meanwhile: Is given the first state while the step is compiling. It prepares a JAX
+            objective, which reads its rows from the buffer. Without one, the method runs in 64-bit
+            mode whatever the user's setting.
 
     Attributes:
         finished: The search has ended, and there is no batch to evaluate.
@@ -39,7 +40,9 @@ class Stepper:
     finished: bool
     evaluations: int
 
-    def __init__(self, plan: Plan, *, meanwhile: Callable[["Stepper"], None] | None = None) -> None:
+    def __init__(
+        self, plan: Plan, *, meanwhile: Callable[["Stepper", State], None] | None = None
+    ) -> None:
         for_jax = meanwhile is not None
         self._dtype, self._sign, self._dim = plan.task.dtype, plan.sign, plan.task.dim
         # What the method never sees must not compile it anew.
@@ -57,7 +60,7 @@ class Stepper:
         self._view = np.zeros(self.at.plan.stop, np.uint32)
         self._view[self.at.plan] = pack(plan_arrays, self.recipe.plan_specs, np)
         if meanwhile is not None:
-            meanwhile(self)
+            meanwhile(self, state)
         self.write(state)
 
     @property
@@ -102,13 +105,13 @@ class Stepper:
     def write(self, state: State) -> None:
         """Go on from another state. The next batch is proposed anew."""
         words = self._view.copy()
-        words[self.at.state] = pack(take_apart(state)[1], self.recipe.state_specs, np)
+        words[self.at.state] = self.recipe.pack_state(state, np)
         self.show(self._look(words))
 
     def read(self) -> tuple[State, Any]:
         """The state and its history entry, in NumPy."""
         words = np.array(self._look(self._view.copy()))
-        state = self.recipe.state.fill(unpack(words[self.at.state], self.recipe.state_specs))
+        state = self.recipe.unpack_state(words[self.at.state])
         return state, unpack(words[self.at.entry], entry_spec(self._dim, self._dtype))
 
     def show(self, words: Any) -> None:

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -94,13 +95,25 @@ def from_disk(build: Callable[..., Draft], *settings: Hashable) -> Program:
         entry, wide = Entry((build, settings), device), jax.enable_x64.value
 
     def afresh() -> Draft:
-        with on_cpu(), jax.enable_x64(wide):
+        with on_cpu(), jax.enable_x64(wide), _without_collections():
             return entry.saving(functools.partial(build, *settings))
 
     program = Program(entry.load() or afresh(), afresh)
     if any(call.startswith("lapack_") for call in program.calls):
         _link_lapack()
     return program
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """A trace makes so many lasting objects that looking for garbage takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache
