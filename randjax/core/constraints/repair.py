@@ -151,8 +151,9 @@ class Repairer:
         near = xp.all(abs(move) <= _NEAR * (abs(x) + self._task.scale))
         feasible = xp.all(residuals <= xp.where(near, tolerances, 0))
         found = Repaired(x, feasible, xp.sqrt(z @ z).astype(x.dtype), self._violation(residuals))
-        # A point that was within rounding of an equality all along stays as it is.
-        stays = (state.count == 0) & aim.boxed & self._is_exact(state.residuals, linear)
+        # A point within rounding stays as it is, or its repeat would look like noise.
+        rounding = _TOLERANCE_IN_ROUNDINGS * self._eps * linear.sizes
+        stays = (state.count == 0) & aim.boxed & xp.all(state.residuals <= rounding)
         better = feasible | (~state.best.feasible & (found.violation < state.best.violation))
         best = self._select(better, found, state.best)
         best = self._select(stays, state.best._replace(feasible=np.True_), best)
