@@ -94,7 +94,9 @@ class CMAES(Algorithm):
         draws = search.stretch(state.gaussian, normals)
         points = fold(search.points(state.gaussian, draws, task), task)
         points = jnp.where(at_start, task.x0[None], points)
-        return opening.propose(state.opening, Batch(points, memo=draws))
+        return opening.propose(
+            state.opening, Batch(points, memo=draws, guide=search.guide(state.gaussian, task))
+        )
 
     def update(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
@@ -122,7 +124,8 @@ class CMAES(Algorithm):
         state = state._replace(opening=None)
         size = len(values)
         ranks, flat = once((search.rank(values), search.is_flat(values)))
-        weights = search.log_weights(values, ranks, size, flat)
+        merits = search.penalised(ranks, batch.distance, jnp.isfinite(values), task.dim)
+        weights = search.log_weights(values, merits, size, flat)
         gaussian = search.learn(state.gaussian, batch.memo, weights, task)
 
         finite = jnp.sum(jnp.isfinite(values), dtype=task.dtype)

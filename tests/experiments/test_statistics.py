@@ -148,7 +148,9 @@ def test_most_methods_reach_the_default_target_and_would_miss_a_finer_one(
     (target,) = results.summary().target.unique()
     assert float(f"{target:.0e}") == target
     assert (results.summary().final_rate > 0.5).mean() > 0.5
-    assert (np.median(finals, axis=1) <= target - 10 ** np.floor(np.log10(0.99 * target))).mean() <= 0.5
+    assert (
+        np.median(finals, axis=1) <= target - 10 ** np.floor(np.log10(0.99 * target))
+    ).mean() <= 0.5
 
 
 def test_a_slow_starter_is_flagged_as_bent_and_a_noisy_power_law_is_not(fabricate):

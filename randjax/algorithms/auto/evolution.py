@@ -10,6 +10,7 @@ from randjax.algorithms.auto import noise_gauge
 from randjax.algorithms.auto import run as runs
 from randjax.algorithms.shared import gaussian_search as search
 from randjax.algorithms.shared.folding import fold
+from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.trees import once
 
@@ -20,12 +21,14 @@ class Evolution(NamedTuple):
     Attributes:
         steps: The batches of all runs so far.
         exhausted: The run can change nothing any more.
+        repaired: Under constraints, the last probe as it was evaluated. A repeat must be of that.
     """
 
     run: runs.Run
     gauge: noise_gauge.Gauge
     steps: Int[Array, ""]
     exhausted: Bool[Array, ""]
+    repaired: Float[Array, " d"] | None = None
 
 
 class Memo(NamedTuple):
@@ -35,9 +38,15 @@ class Memo(NamedTuple):
     probe: Float[Array, " d"]
 
 
-def begin(run: runs.Run) -> Evolution:
+def begin(run: runs.Run, task: Task) -> Evolution:
     """A search that has measured nothing."""
-    return Evolution(run, noise_gauge.begin(run.answer), jnp.int32(0), jnp.array(False))
+    return Evolution(
+        run,
+        noise_gauge.begin(run.answer),
+        jnp.int32(0),
+        jnp.array(False),
+        task.x0 if task.constrained else None,
+    )
 
 
 def request(
@@ -51,17 +60,28 @@ def request(
     repeats, measures_mean = _purpose(evolution)
     probe = jnp.where(measures_mean, gaussian.mean, free[0])
     probe = jnp.where(repeats, evolution.gauge.point, probe)
-    return fold(jnp.concatenate([probe[None], free[1:]]), task), Memo(draws, probe)
+    points = fold(jnp.concatenate([probe[None], free[1:]]), task)
+    if evolution.repaired is not None:
+        points = points.at[0].set(jnp.where(repeats, evolution.repaired, points[0]))
+    return points, Memo(draws, probe)
 
 
-def advance(evolution: Evolution, memo: Memo, values: Float[Array, " b"], task: Task) -> Evolution:
+def advance(
+    evolution: Evolution, memo: Memo, batch: Batch, values: Float[Array, " b"], task: Task
+) -> Evolution:
     """Take the values of the last request."""
-    gauge, gap = noise_gauge.record(evolution.gauge, memo.probe, values[0])
+    gauge = evolution.gauge
+    if evolution.repaired is not None:
+        # The same probe may be repaired to another point, and that is no sign of noise.
+        moved = jnp.any(task.snap(batch.x[0]) != task.snap(evolution.repaired))
+        gauge = gauge._replace(point=jnp.where(moved, jnp.nan, gauge.point))
+    gauge, gap = noise_gauge.record(gauge, memo.probe, values[0])
     reading = runs.Reading(
         values,
         sampled=(jnp.arange(len(values)) > 0) | ~jnp.logical_or(*_purpose(evolution)),
         at_mean=jnp.all(memo.probe == evolution.run.gaussian.mean),
         gap=gap,
+        distance=batch.distance,
     )
     gauge, reading = once((gauge, reading))
     run, middle, outliers = once(runs.assess(evolution.run, reading, gauge))
@@ -71,7 +91,11 @@ def advance(evolution: Evolution, memo: Memo, values: Float[Array, " b"], task: 
     level = jnp.where(run.noisy, run.level, middle)
     gaussian, progress, exhausted = search.review(gaussian, run.progress, level, flat, task)
     run = runs.average(run._replace(gaussian=gaussian, progress=progress), reading, middle)
-    return Evolution(run, gauge, evolution.steps + 1, exhausted)
+    if task.unordered is not None:  # Options have no average.
+        run = run._replace(answer=jnp.where(task.unordered, gaussian.mean, run.answer))
+    return Evolution(
+        run, gauge, evolution.steps + 1, exhausted, batch.x[0] if task.constrained else None
+    )
 
 
 def _purpose(evolution: Evolution) -> tuple[Bool[Array, ""], Bool[Array, ""]]:

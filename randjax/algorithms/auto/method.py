@@ -62,28 +62,30 @@ class Auto(Algorithm):
     def propose(self, key: PRNGKeyArray, state: AutoState, task: Task) -> Batch:
         rows, scaled = self._rows(task.dim), task.replace(scale=state.scale)
         points, memo = evolution.request(key, state.evolution, rows, scaled)
+        guide = search.guide(state.evolution.run.gaussian, scaled)
         if state.local is None:
             at_start = (jnp.arange(rows) == 0)[:, None] & (state.evolution.steps == 0)
             points = jnp.where(at_start, task.x0[None], points)
-            return opening.propose(state.opening, Batch(points, memo=(memo, key)))
+            return opening.propose(state.opening, Batch(points, memo=(memo, key), guide=guide))
         points = jnp.where(state.stage == APPRAISING, state.local.region.centre[None], points)
         fresh = points, jnp.ones(rows, bool), jnp.full(rows, -1, jnp.int32)
         points, mask, streams = select(
             state.stage == MODELLING, meter.request(state.local.meter), fresh
         )
-        return Batch(points, mask=mask, streams=streams, memo=(memo, key))
+        guide = select(state.stage == EVOLVING, guide, locals_.guide(state.local, task))
+        return Batch(points, mask=mask, streams=streams, memo=(memo, key), guide=guide)
 
     def update(
         self, state: AutoState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> AutoState:
-        (memo, key), count = batch.memo, jnp.sum(batch.mask, dtype=task.dtype)
+        (memo, key), count = batch.memo, batch.cost().astype(task.dtype)
         scaled, modelling = task.replace(scale=state.scale), state.stage == MODELLING
         state = state._replace(
             spent=state.spent + count,
             modelled=state.modelled + jnp.where(modelling, count, 0),
             evolution=when(
                 state.stage == EVOLVING,
-                lambda before: evolution.advance(before, memo, values, scaled),
+                lambda before: evolution.advance(before, memo, batch, values, scaled),
                 state.evolution,
             ),
         )
@@ -93,7 +95,7 @@ class Auto(Algorithm):
             modelling &= locals_.needs_values(state.local, batch.mask)
             news = key, batch.x, values, left, task
             state = state._replace(local=each_when(modelling, locals_.advance, state.local, *news))
-        due = schedule.is_due(state, len(values), task) & (count > 0)
+        due = schedule.is_due(state, len(values), task) & batch.mask.any()
         after = each_when(
             due,
             schedule.hand_over,
@@ -141,7 +143,7 @@ class Auto(Algorithm):
         )
         return AutoState(
             local=None,
-            evolution=evolution.begin(run),
+            evolution=evolution.begin(run, task),
             kept=run,
             stage=jnp.int32(EVOLVING),
             scale=task.scale,

@@ -62,12 +62,14 @@ class Reading(NamedTuple):
         sampled: The rows drawn from the distribution.
         at_mean: Row 0 measured the distribution's mean.
         gap: How far row 0 was from an earlier value of the same point, or -1.
+        distance: Under constraints, how far each row was repaired.
     """
 
     values: Float[Array, " b"]
     sampled: Bool[Array, " b"]
     at_mean: Bool[Array, ""]
     gap: Float[Array, ""]
+    distance: Float[Array, " b"] | None = None
 
 
 def begin(x: Float[Array, " d"], step_size: ArrayLike, batches: ArrayLike, task: Task) -> Run:
@@ -142,6 +144,7 @@ def learn(
     values = jnp.where(reading.sampled, reading.values, jnp.inf)
     count = jnp.sum(reading.sampled, dtype=task.dtype)
     ranks = search.rank(jnp.where(reading.sampled, jnp.minimum(values, _largest(task)), jnp.inf))
+    ranks = search.penalised(ranks, reading.distance, jnp.isfinite(values), task.dim)
     weights = once(search.log_weights(values, ranks, count, flat))
     caution = jnp.where(run.noisy, task.dim / 10 * run.noisiness**2, 0)
     gaussian = search.learn(

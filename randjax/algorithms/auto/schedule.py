@@ -15,8 +15,8 @@ from randjax import sampling
 from randjax.algorithms.auto import noise_gauge
 from randjax.algorithms.auto import run as runs
 from randjax.algorithms.auto.evolution import Evolution
+from randjax.algorithms.shared import discrete_search, scale_search
 from randjax.algorithms.shared import gaussian_search as search
-from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.folding import fold
 from randjax.algorithms.shared.opening import Opening
 from randjax.algorithms.shared.wrapping import horizon
@@ -113,7 +113,11 @@ def is_due(state: AutoState, rows: int, task: Task) -> Bool[Array, ""]:
     local, region, noise = state.local, state.local.region, state.local.noise
     due |= late & (noise.shared | (halted & (_LOCAL_FINISH > 0) & ~state.finishing))
 
+    due |= _wants_polish(state, task)
+
     hopeless = region.level - _doubt(state) - kept.level > _HOPELESS_SPREADS * region.span
+    if local.poll is not None:  # The span leaves out what a neighbour may gain.
+        hopeless &= local.poll.left == 0
     halted = (region.halted > _HALTED_POINTS * (task.dim + 1)) & noise.dense
     halted |= noise.shared & (noise.repeats >= _HALTED_STREAMS)
     evolution = _SHORTEST_EVOLUTION * task.dim * noise.repeats.astype(task.dtype)
@@ -145,11 +149,13 @@ def hand_over(
         level=level, noisy=~local.region.ended | local.noise.shared
     )
     ended = _retire(state, select(state.stage == EVOLVING, state.evolution.run, modelled))
+    polished = None if task.discrete is None else _polish(ended, task)
     following = jax.lax.cond(
         _models_next(ended, task),
         lambda: _model_next(ended, key, task),
         lambda: _evolve_next(ended, key, len(values), step_size, task),
     )
+    following = select(_wants_polish(state, task), polished, following)
     # The model's level may owe much to luck, and a kept level that is too low is never beaten.
     unsure = (state.stage == MODELLING) & ~local.noise.exact
     unsure &= local.region.level - _doubt(state) < state.kept.level
@@ -195,11 +201,32 @@ def _model_next(state: AutoState, key: PRNGKeyArray, task: Task) -> AutoState:
     resumes, best = _resumes(state, task), fold(state.kept.answer, task)
     draws = sampling.normal(sampling.fold_in(key, 1), (task.dim + 1,), task.dtype)
     hop = _NARROWEST_HOP ** jnp.clip(draws[0], 0, 1)
-    x = best + hop * (search.scatter(draws[1:], scale_search.likely_box(task)) - best)
+    anywhere = search.scatter(draws[1:], scale_search.likely_box(task))
+    x = best + hop * (anywhere - best)
+    if task.unordered is not None:  # No option lies between two others.
+        x = jnp.where(task.unordered, jnp.where(hop < 1, best, anywhere), x)
     steps = hop * scale_search.first_step(task.replace(guessed=None))
     x, frame = select(resumes, (best, runs.frame(state.kept, task)), (x, jnp.diag(steps)))
     local = locals_.restart(state.local, task.clip(x), frame, task)
     return _begun(state._replace(local=local), MODELLING, resumes)
+
+
+def _wants_polish(state: AutoState, task: Task) -> Bool[Array, ""] | bool:
+    """Whether an evolution has chosen its whole numbers. Their margin would slow the rest of it."""
+    if task.discrete is None or state.local is None:
+        return False
+    run, task = state.evolution.run, task.replace(scale=state.scale)
+    deviations = jnp.linalg.norm(runs.frame(run, task), axis=1) / task.dim**0.5
+    settled = discrete_search.has_settled(deviations, task, search.default_population(task.dim))
+    return settled & (state.stage == EVOLVING) & (run.age > 10) & state.local.noise.exact
+
+
+def _polish(state: AutoState, task: Task) -> AutoState:
+    """Let the model go on from where the evolution stands."""
+    assert state.local is not None
+    run = state.evolution.run
+    local = locals_.restart(state.local, fold(run.answer, task), runs.frame(run, task), task)
+    return _begun(state._replace(local=local), MODELLING, jnp.array(False))
 
 
 def _evolve_next(
@@ -212,6 +239,11 @@ def _evolve_next(
         (count % 2 == 0) & (_ALTERNATE > 0), 1, jnp.round(jnp.clip(room, 1, doubled))
     )
     zoom = jnp.where(count == 0, 1, jnp.where(batches > 1, _GLOBAL_ZOOM, _LOCAL_ZOOM))
+    if task.discrete is not None:
+        # Among whole numbers a narrow run has nowhere to go, and a run ends in half the time.
+        whole = 2 * jnp.sum(task.discrete) > task.dim
+        batches = jnp.where(whole, jnp.round(jnp.clip(2 * room, 1, doubled)), batches)
+        zoom = jnp.where(whole, 1, zoom)
     draws = sampling.normal(sampling.fold_in(key, 1), (task.dim,), task.dtype)
     x = search.scatter(draws, scale_search.likely_box(task))
     x = jnp.where((count == 0) & (state.kept.level < jnp.inf), fold(state.kept.answer, task), x)

@@ -60,7 +60,7 @@ def propose(opening: Opening | None, batch: Batch) -> Batch:
         return batch
     own = batch.x, jnp.ones_like(opening.mask) if batch.mask is None else batch.mask
     points, mask = select(opening.mask[0], (opening.points, opening.mask), own)
-    return Batch(points, mask=mask, groups=batch.groups, memo=batch.memo)
+    return Batch(points, mask=mask, groups=batch.groups, memo=batch.memo, guide=batch.guide)
 
 
 def update(state: S, values: Float[Array, " b"], task: Task, start: Callable[[Task], Any]) -> S:

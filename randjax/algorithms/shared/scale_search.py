@@ -95,17 +95,18 @@ def first_step(task: Task) -> Float[Array, " d"]:
     step = FIRST_STEP_IN_SCALES * task.scale
     if task.guessed is not None:
         step = jnp.where(task.guessed & ~_is_boxed(task), _SHARE_OF_SIZE * _size(task), step)
-    return jnp.minimum(step, _room(task))
+    step = jnp.minimum(step, _room(task))
+    return step if task.discrete is None else jnp.where(task.discrete, jnp.ceil(step), step)
 
 
 def begin(start: Float[Array, " d"], step: Float[Array, " d"], task: Task) -> ScaleSearch:
     """A search about `start` that has measured nothing."""
-    zeros = jnp.zeros_like(step)
+    zeros, free = jnp.zeros_like(step), task.lower < task.upper
     return ScaleSearch(
         start,
         Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1, zeros + jnp.inf),
         values=jnp.full(2 * task.dim + 2, jnp.inf, task.dtype),
-        pending=_both(True, task.lower < task.upper),
+        pending=_both(True, free if task.unordered is None else free & ~task.unordered),
         rounds=jnp.int32(0),
     )
 

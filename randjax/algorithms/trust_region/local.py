@@ -14,13 +14,15 @@ from randjax.algorithms.shared import scale_search
 from randjax.algorithms.trust_region import archive as archives
 from randjax.algorithms.trust_region import meter as meters
 from randjax.algorithms.trust_region import noise as noises
+from randjax.algorithms.trust_region import polls
 from randjax.algorithms.trust_region import region as regions
+from randjax.core.state import Guide
 from randjax.core.task import Task
 from randjax.core.trees import select
 
 # The phases: measure the centre; measure it on another stream; measure both streams beside it;
-# measure what the scale search or the region asks for.
-_CENTRE, _AUDIT, _SHARING, _ADVANCE = range(4)
+# measure what the scale search or the region asks for; measure discrete neighbours.
+_CENTRE, _AUDIT, _SHARING, _ADVANCE, _POLL = range(5)
 _BESIDE = 1e-3  # in radii
 _MOST_CHECKS = 4
 _AUDIT_SPACING = 2.5
@@ -51,6 +53,11 @@ class Local(NamedTuple):
     audits: Int[Array, ""]
     next_audit: Float[Array, ""]
     points: Float[Array, ""]
+    poll: polls.Poll | None = None
+
+    @property
+    def is_polling(self) -> Bool[Array, ""] | bool:
+        return self.poll is not None and self.phase == _POLL
 
     @property
     def scale(self) -> Float[Array, " d"]:
@@ -79,6 +86,7 @@ def begin(task: Task, rows: int, width: int) -> Local:
         audits=jnp.int32(0),
         next_audit=zero,
         points=zero,
+        poll=polls.begin(task),
     )
 
 
@@ -114,19 +122,31 @@ def advance(
     task: Task,
 ) -> Local:
     """Take the values of the meter's request, with `left` evaluations to go after them."""
-    local = local._replace(meter=meters.record(local.meter, points, values))
+    local = local._replace(meter=meters.record(local.meter, task.snap(points), values))
     local = jax.lax.cond(local.meter.done, _check, lambda same: same, local)
 
     def act(local: Local) -> Local:
         phases = (
-            _take_centre,
+            lambda it: _take_centre(_recentred(it, task)),
             _take_audit,
             _take_sharing,
             lambda it: _take_points(key, it, left, task),
+            *([] if local.poll is None else [lambda it: _take_poll(it, task)]),
         )
         return _with_order(jax.lax.switch(local.phase, phases, local), task)
 
     return jax.lax.cond(local.meter.done, act, lambda same: same, local)
+
+
+def guide(local: Local, task: Task) -> Guide | None:
+    """Under constraints, how to repair the meter's request."""
+    if local.region.aim is None:
+        return None
+    found = Guide.plain(task.replace(scale=local.scale))
+    found = select((local.phase == _ADVANCE) & local.search.done, local.region.aim.guide, found)
+    if local.poll is None:
+        return found
+    return select(local.is_polling, polls.guide(local.meter.points, local.region, task), found)
 
 
 def inform(
@@ -182,6 +202,15 @@ def _check(local: Local) -> Local:
         readings=jnp.where(meter.wanted | ~repeated, meter.values, local.readings),
         checks=jnp.where(suspect.any(), local.checks + 1, 0),
     )
+
+
+def _recentred(local: Local, task: Task) -> Local:
+    """The search about its centre as that was evaluated, rounded or repaired."""
+    if task.discrete is None and not task.constrained:
+        return local
+    centre = local.meter.points[0]
+    region, search = local.region._replace(centre=centre), local.search._replace(start=centre)
+    return local._replace(region=region, search=search)
 
 
 def _take_centre(local: Local) -> Local:
@@ -243,6 +272,7 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
     search, region = jax.lax.cond(
         searching, lambda: _search(local, task), lambda: (local.search, before)
     )
+    region = regions.repaired(region, local.meter.points[0])
     region = regions.observe(region, local.meter.points, values, kind)
     imbalance = local.meter.imbalance
     weighed = noises.weigh_streams(noise, values[0] - before.level, imbalance[0], task.dim)
@@ -276,6 +306,10 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
     audits = search.done & ~noise.shared & (points >= local.next_audit)
     audits &= ~moved | (local.audits < 2)
     phase = jnp.where(refines, _CENTRE, jnp.where(audits, _AUDIT, _ADVANCE))
+    if local.poll is not None:
+        may_poll = search.done & (phase == _ADVANCE)
+        poll = select(may_poll, polls.after_step(local.poll, region, task), local.poll)
+        local, phase = local._replace(poll=poll), jnp.where(poll.left > 0, _POLL, phase)
     return local._replace(
         search=search,
         region=region._replace(ended=region.ended & (phase == _ADVANCE)),
@@ -286,6 +320,14 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
         phase=phase.astype(jnp.int32),
         points=points,
     )
+
+
+def _take_poll(local: Local, task: Task) -> Local:
+    assert local.poll is not None
+    news = local.meter.points, local.readings, _kind(local)
+    poll, region = polls.record(local.poll, local.region, *news, local.scale, task)
+    phase = jnp.where(poll.left > 0, _POLL, _ADVANCE).astype(jnp.int32)
+    return local._replace(poll=poll, region=region, phase=phase)
 
 
 def _search(local: Local, task: Task) -> tuple[scale_search.ScaleSearch, regions.Region]:
@@ -307,6 +349,13 @@ def _with_order(local: Local, task: Task) -> Local:
     points = jnp.where(search.done, _padded(region.asked, rows), probes)
     wanted = jnp.where(search.done, (index < len(region.asked)) & (region.span < jnp.inf), probing)
 
+    asks = phase == _ADVANCE
+    if local.poll is not None:
+        neighbours, counted = polls.request(local.poll, region, task)
+        polled = _padded(neighbours, rows), _padded(counted, rows) & (index < len(counted))
+        points, wanted = select(local.is_polling, polled, (points, wanted))
+        asks |= local.is_polling
+
     offset = _BESIDE * region.frame.sum(axis=1)
     beside = task.clip(
         region.centre + jnp.where(region.centre + offset > task.upper, -offset, offset)
@@ -319,8 +368,8 @@ def _with_order(local: Local, task: Task) -> Local:
     )
     shares = noise.exact | noise.shared | (phase == _SHARING)
     meter = meters.order(
-        jnp.where(phase == _ADVANCE, points, at[None]),
-        jnp.where(phase == _ADVANCE, wanted, index == 0),
+        jnp.where(asks, points, at[None]),
+        jnp.where(asks, wanted, index == 0),
         jnp.where(phase == _SHARING, 2, repeats),
         _streams(shares, first, stride),
     )

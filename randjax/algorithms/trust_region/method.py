@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from randjax.algorithms.shared.wrapping import each_when
@@ -42,12 +41,12 @@ class TrustRegion(Algorithm):
 
     def propose(self, key: PRNGKeyArray, state: sweeps.Sweeps, task: Task) -> Batch:
         points, mask, streams = sweeps.request(state)
-        return Batch(points, mask=mask, streams=streams, memo=key)
+        return Batch(points, mask=mask, streams=streams, memo=key, guide=sweeps.guide(state, task))
 
     def update(
         self, state: sweeps.Sweeps, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> sweeps.Sweeps:
-        state = state._replace(spent=state.spent + jnp.sum(batch.mask, dtype=task.dtype))
+        state = state._replace(spent=state.spent + batch.cost().astype(task.dtype))
         return each_when(
             ~state.stopped & local.needs_values(state.local, batch.mask),
             sweeps.advance,

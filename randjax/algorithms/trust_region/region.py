@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
+from randjax.algorithms.trust_region import aim as aims
 from randjax.algorithms.trust_region import archive as archives
+from randjax.algorithms.trust_region import lattice, subproblem
 from randjax.algorithms.trust_region import model as models
-from randjax.algorithms.trust_region import subproblem
 from randjax.core.task import Task
 
 # What the first of the asked points is for: to test a step, to mend the sample after a step has
@@ -50,6 +51,7 @@ class Region(NamedTuple):
         halted: The points asked for while noise hid the gains.
         span: By how much the model varies over the region.
         ended: Rounding hides the region, or what the model promises in it.
+        aim: Under constraints, what their repair needs to complete a step.
     """
 
     centre: Float[Array, " d"]
@@ -66,6 +68,7 @@ class Region(NamedTuple):
     halted: Int[Array, ""]
     span: Float[Array, ""]
     ended: Bool[Array, ""]
+    aim: aims.Aim | None = None
 
 
 class Values(NamedTuple):
@@ -102,6 +105,7 @@ def begin(centre: Float[Array, " d"], steps: Float[Array, " d"], rows: int, task
         halted=never,
         span=zero + jnp.inf,
         ended=jnp.array(False),
+        aim=aims.begin(centre, task),
     )
 
 
@@ -121,6 +125,21 @@ def observe(
     )
 
 
+def repaired(region: Region, point: Float[Array, " d"]) -> Region:
+    """Judge a step by where the constraints have put it."""
+    if region.aim is None:
+        return region
+    aim, promised, length = aims.review(region.aim, point)
+    # A step that its damping spoilt or kept short says nothing against the region's size.
+    spoilt = (region.purpose == STEP) & (promised < 0) & (region.aim.reach > 1)
+    return region._replace(
+        aim=aim,
+        promised=region.promised.at[0].set(promised),
+        purpose=jnp.where(spoilt, REPAIR, region.purpose),
+        length=jnp.maximum(length, 0.5),
+    )
+
+
 @jax.default_matmul_precision("highest")
 def plan(
     key: PRNGKeyArray,
@@ -131,6 +150,8 @@ def plan(
     task: Task,
 ) -> Region:
     """Refit the model, resize the region by the `gain` of its last step, and ask for new points."""
+    region = region._replace(archive=lattice.of_same_options(region.archive, region.centre, task))
+    task, aim = lattice.narrowed(task, region.centre, region.frame), region.aim
     sample, unit = _sample(region, kind)
     model, variances = models.fit(sample, region.variances, kind.dense, kind.shared)
     sound = jnp.isfinite(jnp.sum(model.hessian) + model.amplitude)
@@ -147,20 +168,32 @@ def plan(
     room = task.bounds and tuple(side - region.centre for side in task.bounds)
     solution = subproblem.solve(model, growth, region.frame, region.inverse, room)
     step, promised = solution.step, -model.change(solution.step)
-    point = task.clip(region.centre + region.frame @ step)
+    point, expected = task.clip(region.centre + region.frame @ step), promised
+    if aim is not None or task.discrete is not None:
+        place = region.centre, region.frame, region.inverse
+        # The next feasible step is unknown until it is repaired, so the last stands in for it.
+        point = lattice.rounded(key, model, solution, *place, task) if aim is None else aim.point
+        step = region.inverse @ (point - region.centre)
+        promised = -model.change(step)
+        expected = promised if aim is None else aim.promised / unit
 
     # No single value can judge so small a gain. The centre follows the model as far as that is
     # sure of it, and the points go to making it surer.
-    learns = informed & kind.dense & (drowned | (promised < _VISIBLE_GAIN * noise))
+    learns = informed & kind.dense & (drowned | (expected < _VISIBLE_GAIN * noise))
     turn = region.halted // len(probes) % 3
     recentres = learns & (turn == _AT_CENTRE)
     trust = 1 / (1 + (model.doubt(step[None])[0] / promised) ** 2)
     trust = jnp.where(learns & (promised > 0), trust, 0)
-    centre = task.clip(region.centre + trust * (point - region.centre))
+    centre = task.snap(task.clip(region.centre + trust * (point - region.centre)))
     height = jnp.where(kind.dense, model.height - trust * promised, 0)
     probing = jnp.where(learns, turn == _AT_EDGE, repairs > region.repairs)
     probing |= ~(sound & informed)
     steps = (jnp.arange(len(probes)) == 0) & ~probing
+    if aim is not None:
+        grown = region.centre, growth * region.frame, region.inverse / growth
+        gradient = growth * model.gradient
+        aim, point = aims.take(aim, gradient, solution, unit, grown, steps[0] & ~recentres, task)
+        solution = solution._replace(multiplier=aims.damping(aim, gradient))
     frame = _bent(growth * region.frame, solution, growth * model.gradient, noise, informed)
     frame, resolved = _confined(frame, centre, scale, task)
     inverse = jnp.linalg.inv(frame / scale[:, None]) / scale[None]
@@ -181,6 +214,7 @@ def plan(
         halted=jnp.where(learns, region.halted + len(probes), region.halted),
         span=jnp.minimum(unit * span, float(jnp.finfo(task.dtype).max)),
         ended=~resolved | flat | ~jnp.isfinite(region.level),
+        aim=aim,
     )
 
 
@@ -205,7 +239,7 @@ def _least_known(
     rows = len(region.asked)
     z = sampling.normal(key, (rows * max(_CANDIDATES // rows, 4), task.dim), task.dtype)
     z /= jnp.linalg.norm(z, axis=1, keepdims=True)
-    points = task.clip(region.centre[None] + z @ region.frame.T)
+    points = task.snap(task.clip(region.centre[None] + z @ region.frame.T))
     doubts = model.doubt((points - region.centre[None]) @ region.inverse.T)
     doubts, points = doubts.reshape(rows, -1), points.reshape(rows, -1, task.dim)
     return points[jnp.arange(rows), jnp.argmax(doubts, axis=1)], jnp.max(doubts, axis=1)

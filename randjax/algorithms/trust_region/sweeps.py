@@ -14,6 +14,7 @@ from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.wrapping import horizon
 from randjax.algorithms.trust_region import local as locals_
 from randjax.algorithms.trust_region import meter
+from randjax.core.state import Guide
 from randjax.core.task import Task
 
 MAX_WHOLE_DIM = 40
@@ -72,6 +73,16 @@ def request(state: Sweeps) -> tuple[Float[Array, "b d"], Bool[Array, " b"], Int[
     """The next batch: its points, its mask and its streams."""
     points, mask, streams = meter.request(state.local.meter)
     return jax.vmap(_whole, (None, 0))(state, points), mask, streams
+
+
+def guide(state: Sweeps, task: Task) -> Guide | None:
+    """Under constraints, how to repair the next batch. It moves only the present block."""
+    block = _block(state)
+    part = locals_.guide(state.local, _part(task, block))
+    if part is None or len(block) == task.dim:
+        return part
+    metric = jnp.diag(task.scale).at[block[:, None], block[None]].set(part.metric)
+    return Guide(metric, _whole(state, part.lower), _whole(state, part.upper))
 
 
 def advance(

@@ -90,7 +90,11 @@ def begin(
     key: PRNGKeyArray, start: Float[Array, " d"], rows: int, task: Task
 ) -> tuple[Frame, UnitSearch]:
     """A search by batches of `rows`. It is `done` at once if the budget has no room for it."""
-    searched, guess, budget = _searched(task), _guess(task), task.budget.astype(task.dtype)
+    searched, guess, budget = (
+        _searched(task),
+        scale_search.plain_scale(task),
+        task.budget.astype(task.dtype),
+    )
     count = jnp.sum(searched, dtype=task.dtype)
     tied = (2 * count > _ROUND_SHARE * budget) | (task.dim > _MOST_AXES)
     together = guess / 10 * sampling.rademacher(key, guess.shape, task.dtype)
@@ -206,7 +210,7 @@ def _units(
     # A random direction meets the slope of one coordinate in d, and the bends of all.
     multiples = jnp.where(frame.tied, multiples[:1] * task.dim**0.5, multiples)
     doubtful = jnp.where(frame.tied, doubtful[:1], doubtful)
-    found, guess = multiples * abs(frame.first), _guess(task)
+    found, guess = multiples * abs(frame.first), scale_search.plain_scale(task)
     known = _searched(task) & (found > jnp.where(doubtful, guess, 0)) & (found < jnp.inf)
     least = jnp.min(found / guess, where=known, initial=jnp.inf)
     most = jnp.max(found / guess, where=known, initial=0)
@@ -219,11 +223,6 @@ def _searched(task: Task) -> Bool[Array, " d"]:
     assert task.guessed is not None
     free = task.guessed & (task.lower < task.upper)
     return free if task.discrete is None else free & ~task.discrete
-
-
-def _guess(task: Task) -> Float[Array, " d"]:
-    """The default scale, as it would be without bounds that are far too wide to be a guide."""
-    return jnp.minimum(task.scale, jnp.maximum(scale_search.typical_size(task), 1))
 
 
 def _longest_step(own: Task) -> Float[Array, " k"]:
