@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.auto import noise_gauge
+from randjax.algorithms.auto import curvature, noise_gauge
 from randjax.algorithms.auto import run as runs
 from randjax.algorithms.shared import gaussian_search as search
-from randjax.algorithms.shared.folding import fold
+from randjax.algorithms.shared.folding import fold, reflect
+from randjax.algorithms.shared.wrapping import each_when
 from randjax.core.state import Batch
 from randjax.core.task import Task
-from randjax.core.trees import once
+from randjax.core.trees import once, select
 
 
 class Evolution(NamedTuple):
@@ -21,6 +22,7 @@ class Evolution(NamedTuple):
     Attributes:
         steps: The batches of all runs so far.
         exhausted: The run can change nothing any more.
+        adviser: `None` where no quadratic is fitted.
         repaired: Under constraints, the last probe as it was evaluated. A repeat must be of that.
     """
 
@@ -28,25 +30,44 @@ class Evolution(NamedTuple):
     gauge: noise_gauge.Gauge
     steps: Int[Array, ""]
     exhausted: Bool[Array, ""]
-    repaired: Float[Array, " d"] | None = None
+    adviser: curvature.Adviser | None
+    repaired: Float[Array, " d"] | None
 
 
 class Memo(NamedTuple):
-    """A batch's draws, and its probe in free coordinates."""
+    """A batch's draws, and its points in free coordinates."""
 
     draws: search.Draws
-    probe: Float[Array, " d"]
+    free: Float[Array, "b d"]
 
 
-def begin(run: runs.Run, task: Task) -> Evolution:
-    """A search that has measured nothing."""
+class _Probe(NamedTuple):
+    """What row 0 of a batch is for. If for none of these, it is one more sample."""
+
+    repeats: Bool[Array, ""]
+    tests_advice: Bool[Array, ""]
+    measures_mean: Bool[Array, ""]
+
+
+def begin(run: runs.Run, rows: int, task: Task) -> Evolution:
+    """A search in batches of `rows` that has measured nothing."""
+    # Rounded or repaired points are not where the distribution put them.
+    is_plain = task.discrete is None and not task.constrained
+    fits = is_plain and task.dim <= search.MAX_FULL_DIM
     return Evolution(
         run,
         noise_gauge.begin(run.answer),
-        jnp.int32(0),
-        jnp.array(False),
-        task.x0 if task.constrained else None,
+        steps=jnp.int32(0),
+        exhausted=jnp.array(False),
+        adviser=curvature.begin(rows, task) if fits else None,
+        repaired=task.x0 if task.constrained else None,
     )
+
+
+def with_run(evolution: Evolution, run: runs.Run, rows: int, task: Task) -> Evolution:
+    """Another run takes the present one's place."""
+    adviser = evolution.adviser and curvature.begin(rows, task)
+    return evolution._replace(run=run, exhausted=jnp.array(False), adviser=adviser)
 
 
 def request(
@@ -57,51 +78,79 @@ def request(
     half = search.stretch(gaussian, sampling.normal(key, (1 + rows // 2, task.dim), task.dtype))
     draws = search.Draws(*(jnp.concatenate([part, -part[1:]]) for part in half))
     free = search.points(gaussian, draws, task)
-    repeats, measures_mean = _purpose(evolution)
+    repeats, tests_advice, measures_mean = _purpose(evolution)
     probe = jnp.where(measures_mean, gaussian.mean, free[0])
+    if evolution.adviser is not None:
+        probe = jnp.where(tests_advice, evolution.adviser.suggestion, probe)
     probe = jnp.where(repeats, evolution.gauge.point, probe)
-    points = fold(jnp.concatenate([probe[None], free[1:]]), task)
+    free = jnp.concatenate([probe[None], free[1:]])
+    points = fold(free, task)
     if evolution.repaired is not None:
         points = points.at[0].set(jnp.where(repeats, evolution.repaired, points[0]))
-    return points, Memo(draws, probe)
+    return points, Memo(draws, free)
 
 
 def advance(
     evolution: Evolution, memo: Memo, batch: Batch, values: Float[Array, " b"], task: Task
 ) -> Evolution:
     """Take the values of the last request."""
+    purpose, adviser = _purpose(evolution), evolution.adviser
+    gauge, reading = once(_read(evolution, memo.free[0], batch, values, task))
+    run, middle, outliers = once(runs.assess(evolution.run, reading, gauge))
+    reading = reading._replace(sampled=reading.sampled & ~outliers)
+    flat = once(search.is_flat(jnp.where(reading.sampled, values, middle)))
+    gaussian = runs.learn(run, memo.draws, reading, flat, gauge, task)
+    if adviser is not None:
+        lowest = jnp.min(jnp.where(reading.sampled, values, jnp.inf))
+        gaussian, wins = once((gaussian, purpose.tests_advice & (values[0] < lowest)))
+        gaussian = select(wins, curvature.follow(gaussian, adviser), gaussian)
+        # A good suggestion is expected to stand out.
+        trusted = jnp.where(outliers & ~(wins & (jnp.arange(len(values)) == 0)), jnp.inf, values)
+        adviser = curvature.remember(adviser, reflect(memo.free, task), trusted)
+        adviser = adviser._replace(zoom=jnp.where(purpose.repeats, adviser.zoom, 0))
+    level = jnp.where(run.noisy, run.level, middle)
+    gaussian, progress, exhausted = search.review(gaussian, run.progress, level, flat, task)
+    if adviser is not None:
+        gaussian, adviser = each_when(
+            adviser.wait <= 0,
+            lambda both, age, task: curvature.advise(*both, len(values), age, task),
+            (gaussian, adviser),
+            run.age,
+            task,
+        )
+    run = runs.average(run._replace(gaussian=gaussian, progress=progress), reading, middle)
+    if task.unordered is not None:  # Options have no average.
+        run = run._replace(answer=jnp.where(task.unordered, gaussian.mean, run.answer))
+    repaired = batch.x[0] if task.constrained else None
+    return Evolution(run, gauge, evolution.steps + 1, exhausted, adviser, repaired)
+
+
+def _read(
+    evolution: Evolution,
+    probe: Float[Array, " d"],
+    batch: Batch,
+    values: Float[Array, " b"],
+    task: Task,
+) -> tuple[noise_gauge.Gauge, runs.Reading]:
     gauge = evolution.gauge
     if evolution.repaired is not None:
         # The same probe may be repaired to another point, and that is no sign of noise.
         moved = jnp.any(task.snap(batch.x[0]) != task.snap(evolution.repaired))
         gauge = gauge._replace(point=jnp.where(moved, jnp.nan, gauge.point))
-    gauge, gap = noise_gauge.record(gauge, memo.probe, values[0])
-    reading = runs.Reading(
+    gauge, gap = noise_gauge.record(gauge, probe, values[0])
+    return gauge, runs.Reading(
         values,
-        sampled=(jnp.arange(len(values)) > 0) | ~jnp.logical_or(*_purpose(evolution)),
-        at_mean=jnp.all(memo.probe == evolution.run.gaussian.mean),
+        sampled=(jnp.arange(len(values)) > 0) | ~jnp.any(jnp.array(_purpose(evolution))),
+        at_mean=jnp.all(probe == evolution.run.gaussian.mean),
         gap=gap,
         distance=batch.distance,
     )
-    gauge, reading = once((gauge, reading))
-    run, middle, outliers = once(runs.assess(evolution.run, reading, gauge))
-    reading = reading._replace(sampled=reading.sampled & ~outliers)
-    flat = once(search.is_flat(jnp.where(reading.sampled, values, middle)))
-    gaussian = runs.learn(run, memo.draws, reading, flat, gauge, task)
-    level = jnp.where(run.noisy, run.level, middle)
-    gaussian, progress, exhausted = search.review(gaussian, run.progress, level, flat, task)
-    run = runs.average(run._replace(gaussian=gaussian, progress=progress), reading, middle)
-    if task.unordered is not None:  # Options have no average.
-        run = run._replace(answer=jnp.where(task.unordered, gaussian.mean, run.answer))
-    return Evolution(
-        run, gauge, evolution.steps + 1, exhausted, batch.x[0] if task.constrained else None
-    )
 
 
-def _purpose(evolution: Evolution) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the probe repeats the last one, or measures the mean. If neither, it is a sample."""
+def _purpose(evolution: Evolution) -> _Probe:
     steps = evolution.steps
     # Repeats go on, rarely, even without a sign of noise: rounding hides it in large values.
     watchful = (evolution.gauge.widest_gap > 0) | (steps < 32)
     repeats = (steps % 16 == 1) | (watchful & (steps % 4 == 1))
-    return repeats, ~repeats & (evolution.run.noisy | (steps == 0))
+    tests = ~repeats & (evolution.adviser is not None and evolution.adviser.zoom > 0)
+    return _Probe(repeats, tests, ~repeats & ~tests & (evolution.run.noisy | (steps == 0)))

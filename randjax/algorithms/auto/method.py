@@ -143,7 +143,7 @@ class Auto(Algorithm):
         )
         return AutoState(
             local=None,
-            evolution=evolution.begin(run, task),
+            evolution=evolution.begin(run, self._rows(task.dim), task),
             kept=run,
             stage=jnp.int32(EVOLVING),
             scale=task.scale,

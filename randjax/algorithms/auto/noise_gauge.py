@@ -14,6 +14,8 @@ _RATE = 0.15
 _LOW_FENCE, _HIGH_FENCE = 4.0, 8.0
 # A value this many times farther out than any two repeats have been apart is not noise.
 _PLAUSIBLE_GAPS = 30.0
+# Under Gaussian noise of one size, the widest of many gaps is about four times the usual one.
+_EVEN_GAPS = 8.0
 
 
 class Gauge(NamedTuple):
@@ -21,12 +23,14 @@ class Gauge(NamedTuple):
 
     Attributes:
         widest_gap: The largest difference between two values of one point.
+        usual_gap: The recent mean of such differences.
         exact: The recent share of repeats that gave the same value.
     """
 
     point: Float[Array, " d"]
     value: Float[Array, ""]
     widest_gap: Float[Array, ""]
+    usual_gap: Float[Array, ""]
     exact: Float[Array, ""]
 
     @property
@@ -39,11 +43,16 @@ class Gauge(NamedTuple):
         """Every value is disturbed."""
         return (self.widest_gap > 0) & ~self.sparse
 
+    @property
+    def even(self) -> Bool[Array, ""]:
+        """There is no noise, or it has one size everywhere and no heavy tail."""
+        return ~self.sparse & (self.widest_gap <= _EVEN_GAPS * self.usual_gap)
+
 
 def begin(point: Float[Array, " d"]) -> Gauge:
     """A gauge that has seen nothing."""
     zero = jnp.zeros((), point.dtype)
-    return Gauge(point, zero + jnp.inf, zero, zero)
+    return Gauge(point, zero + jnp.inf, zero, zero, zero)
 
 
 def record(gauge: Gauge, point: Array, value: Array) -> tuple[Gauge, Float[Array, ""]]:
@@ -51,7 +60,9 @@ def record(gauge: Gauge, point: Array, value: Array) -> tuple[Gauge, Float[Array
     repeats = jnp.all(point == gauge.point) & jnp.isfinite(value - gauge.value)
     gap = jnp.where(repeats, abs(value - gauge.value), -1)
     exact = gauge.exact + jnp.where(repeats, _RATE, 0) * (jnp.where(gap == 0, 1, 0) - gauge.exact)
-    return Gauge(point, value, jnp.maximum(gauge.widest_gap, gap), exact), gap
+    rate = jnp.where(repeats, jnp.where(gauge.usual_gap > 0, _RATE, 1), 0)
+    usual = gauge.usual_gap + rate * (gap - gauge.usual_gap)
+    return Gauge(point, value, jnp.maximum(gauge.widest_gap, gap), usual, exact), gap
 
 
 def noisiness(before: Array, gap: Array, values: Float[Array, " n"]) -> Float[Array, ""]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
+from randjax.algorithms.auto import evolution as evolutions
 from randjax.algorithms.auto import noise_gauge
 from randjax.algorithms.auto import run as runs
 from randjax.algorithms.auto.evolution import Evolution
@@ -43,7 +44,11 @@ _GENERATIONS_TO_CONVERGE = 27
 # and a small, narrow one finds a basin that no trend points to. These scale the first step size.
 _GLOBAL_ZOOM, _LOCAL_ZOOM = 0.5, 0.1
 _NARROWEST_HOP = 0.03
-_LOCAL_FINISH = 1.0
+_UNEVEN = 1.0
+_BACK = 1.0
+_LONGEST_SPARSE = 15
+_NARROW = 3e-3
+_FIRST_LOOK = 1.5
 _HALTED_GENERATIONS = 50
 _SETTLED = 1.0
 _ALTERNATE = 1.0
@@ -100,7 +105,9 @@ def is_due(state: AutoState, rows: int, task: Task) -> Bool[Array, ""]:
     run, kept, left = state.evolution.run, state.kept, _left(state, task)
     late = left < _reserve(state, task)
     spread = jnp.maximum(run.spread, run.slow_spread)
-    hopeless = (run.age > 10) & (spread > 0) & (run.level - kept.level > _HOPELESS_SPREADS * spread)
+    behind = run.progress.record - kept.level
+    hopeless = (run.age > 10) & (spread > 0) & (behind > _HOPELESS_SPREADS * spread)
+    hopeless |= (behind > 0) & (run.gaussian.step_size < _NARROW) & ~kept.noisy
     stalled = (
         run.progress.stalled.astype(task.dtype) > (_HALTED_GENERATIONS + 3 * task.dim) * run.batches
     )
@@ -111,18 +118,19 @@ def is_due(state: AutoState, rows: int, task: Task) -> Bool[Array, ""]:
     if state.local is None:
         return due
     local, region, noise = state.local, state.local.region, state.local.noise
-    due |= late & (noise.shared | (halted & (_LOCAL_FINISH > 0) & ~state.finishing))
+    due |= late & (noise.shared | (halted & state.evolution.gauge.even & ~state.finishing))
 
     due |= _wants_polish(state, task)
 
     hopeless = region.level - _doubt(state) - kept.level > _HOPELESS_SPREADS * region.span
+    hopeless &= local.points > _FIRST_LOOK * (task.dim + 1)
     if local.poll is not None:  # The span leaves out what a neighbour may gain.
         hopeless &= local.poll.left == 0
     halted = (region.halted > _HALTED_POINTS * (task.dim + 1)) & noise.dense
     halted |= noise.shared & (noise.repeats >= _HALTED_STREAMS)
     evolution = _SHORTEST_EVOLUTION * task.dim * noise.repeats.astype(task.dtype)
     halted &= (left > _reserve(state, task) + evolution) | (kept.level < jnp.inf)
-    slow = (local.points > _LONGEST_MODELLING * task.dim) & (left > 2 * evolution)
+    slow = (local.points > jnp.where(noise.exact, _LONGEST_MODELLING, _LONGEST_SPARSE) * task.dim) & (left > 2 * evolution)
     slow &= ~noise.dense & ~noise.shared
     model_due = region.ended | hopeless | ((halted | slow) & ~state.finishing)
     return jnp.where(state.stage == EVOLVING, due, model_due | (state.stage == APPRAISING))
@@ -178,7 +186,7 @@ def _resumes(state: AutoState, task: Task) -> Bool[Array, ""]:
     """Whether the kept run goes on: at once if it was only slow, and under noise at the end."""
     late = _left(state, task) < _reserve(state, task)
     if state.local is not None:
-        late |= ~state.local.noise.dense & ~state.local.noise.shared & (state.kept.age == 0)
+        late |= ~state.local.noise.dense & ~state.local.noise.shared & (state.kept.age == 0) & state.local.noise.exact
     return state.kept.noisy & late & (state.kept.level < jnp.inf)
 
 
@@ -186,12 +194,9 @@ def _models_next(state: AutoState, task: Task) -> Bool[Array, ""]:
     assert state.local is not None
     noise, left = state.local.noise, _left(state, task)
     owed = state.modelled < _MODEL_SHARE / task.dim * state.spent
-    models = (
-        owed
-        | (left < _SHORTEST_EVOLUTION * task.dim)
-        | (noise.shared & (left < _reserve(state, task)))
-    )
-    finishes = noise.shared | (noise.dense & (_LOCAL_FINISH > 0))
+    models = (owed | (left < _SHORTEST_EVOLUTION * task.dim)) & (state.evolution.gauge.even | noise.shared | (_UNEVEN == 0))
+    models |= noise.shared & (left < _reserve(state, task))
+    finishes = noise.shared | (noise.dense & state.evolution.gauge.even)
     return jnp.where(_resumes(state, task), finishes, models)
 
 
@@ -246,10 +251,12 @@ def _evolve_next(
         zoom = jnp.where(whole, 1, zoom)
     draws = sampling.normal(sampling.fold_in(key, 1), (task.dim,), task.dtype)
     x = search.scatter(draws, scale_search.likely_box(task))
-    x = jnp.where((count == 0) & (state.kept.level < jnp.inf), fold(state.kept.answer, task), x)
+    best = fold(state.kept.answer, task)
+    best += jnp.clip(task.x0 - best, -_BACK * task.scale, _BACK * task.scale)
+    x = jnp.where((count == 0) & (state.kept.level < jnp.inf), best, x)
     run = select(resumes, state.kept, runs.begin(x, zoom * step_size, batches, task))
     state = state._replace(
-        evolution=state.evolution._replace(run=run, exhausted=jnp.array(False)),
+        evolution=evolutions.with_run(state.evolution, run, rows, task),
         evolutions=count + (~resumes).astype(jnp.int32),
     )
     return _begun(state, EVOLVING, resumes)
@@ -263,7 +270,8 @@ def _begun(state: AutoState, stage: int, resumes: Bool[Array, ""]) -> AutoState:
 def _appraisal(local: locals_.Local, values: Float[Array, " b"]) -> Float[Array, ""]:
     finite = jnp.isfinite(values)
     mean = jnp.sum(jnp.where(finite, values / jnp.sum(finite, dtype=values.dtype), 0))
-    return jnp.where(local.noise.sparse | ~finite.any(), noise_gauge.median(values, finite), mean)
+    middle = noise_gauge.median(values, finite)
+    return jnp.where(local.noise.sparse, middle, jnp.maximum(mean, middle))
 
 
 def _doubt(state: AutoState) -> Float[Array, ""] | float:

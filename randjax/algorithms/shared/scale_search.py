@@ -22,6 +22,7 @@ _SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
 _LOOSE_BOUNDS = 100.0
 _LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
+_WIDENING = 3.0
 
 
 class Axes(NamedTuple):
@@ -77,6 +78,14 @@ def found_scale(axes: Axes, task: Task) -> Float[Array, " d"]:
     suits = (axes.step <= plain) & (plain <= 1.01 * axes.longest * axes.step)
     measured = jnp.minimum(axes.step * jnp.maximum(axes.reach, 3), _room(task))
     return jnp.where(suits | ~task.guessed, plain, measured)
+
+
+def widened(scale: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
+    """The scale for one more restart. Probes saw one basin, and others may lie farther off."""
+    if task.guessed is None:
+        return scale
+    widest = jnp.minimum(plain_scale(task), jnp.where(_is_boxed(task), jnp.inf, _size(task)))
+    return jnp.maximum(scale, jnp.minimum(_WIDENING * scale, widest))
 
 
 def likely_box(task: Task) -> Task:

@@ -24,6 +24,7 @@ from randjax.core.trees import select
 # measure what the scale search or the region asks for; measure discrete neighbours.
 _CENTRE, _AUDIT, _SHARING, _ADVANCE, _POLL = range(5)
 _BESIDE = 1e-3  # in radii
+_NARROW = 0.01  # in first steps
 _MOST_CHECKS = 4
 _AUDIT_SPACING = 2.5
 # Replications double only while the budget still buys this many points for each dimension.
@@ -191,7 +192,10 @@ def _check(local: Local) -> Local:
     expected = region.level - _padded(region.promised, len(local.readings))
     repeated = local.checks > 0
     gaps = meter.values - local.readings
-    suspect = noises.is_suspect(local.noise, meter.values - expected) & ~(repeated & (gaps == 0))
+    suspect = noises.is_suspect(local.noise, meter.values - expected)
+    # An outlier that became the centre would never be beaten.
+    suspect |= noises.is_suspect(local.noise, jnp.minimum(meter.values - region.level, 0))
+    suspect &= ~(repeated & (gaps == 0))
     suspect &= meter.wanted & (local.checks < _MOST_CHECKS) & jnp.isfinite(meter.values)
     suspect &= (local.phase == _ADVANCE) | (local.phase == _CENTRE)
     gap = jnp.where(repeated, gaps[jnp.argmax(meter.wanted)], jnp.inf)
@@ -219,6 +223,8 @@ def _take_centre(local: Local) -> Local:
     shift = jnp.where(jnp.isfinite(value - region.level), value - region.level, 0)
     archive = region.archive._replace(values=region.archive.values + shift)
     noise = local.noise._replace(imbalance=local.meter.imbalance[0])
+    confirmed = noises.confirm_sharing(noise, local.meter.means[:, 0], region.level, local.audits == 1)
+    noise = select(noise.shared & (noise.repeats == 2) & (region.level < jnp.inf), confirmed, noise)
     local = local._replace(region=region._replace(archive=archive), noise=noise)
     phase = jnp.where(local.audits == 0, _AUDIT, _ADVANCE)
     return _with_centre_value(local, value)._replace(phase=phase.astype(jnp.int32))
@@ -243,6 +249,8 @@ def _take_sharing(local: Local) -> Local:
     level, nearby = local.region.level, local.meter.means[:, 0]
     other = level + jnp.copysign(local.noise.gap, nearby[1] - level)
     noise = noises.judge_sharing(local.noise, jnp.stack([level, other]), nearby)
+    # In a narrow region, rounding alone makes different points agree.
+    noise = noise._replace(coarse=noise.coarse & jnp.any(local.extents > _NARROW * local.scale))
     phase = jnp.where(noise.dense, _ADVANCE, _CENTRE)
     return local._replace(noise=noise, phase=phase.astype(jnp.int32))
 
@@ -291,7 +299,7 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
     averages = (
         affordable
         & noise.dense
-        & (region.halted > len(region.archive.values) * jnp.log2(2 * kind.repeats))
+        & (region.halted.astype(task.dtype) > len(region.archive.values) * jnp.log2(2 * kind.repeats))
     )
     widening = jnp.where(refines, _GROWTH_WITH_STREAMS, jnp.ones_like(left))
     region = region._replace(frame=region.frame * widening, inverse=region.inverse / widening)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 _RATE = 0.25
+# One exact repeat says more for sparse noise than a few outliers in a row say against it.
+_FADING_OF_AGREEMENT = 0.07
 # Noise may have shrunk by decades since it was last seen, so one gap caps the typical one.
 _LARGEST_IN_GAPS = 5.0
 # Sharing helps if it leaves less than this share of the difference between two streams.
@@ -70,7 +72,8 @@ def compare(noise: Noise, gap: Float[Array, ""]) -> Noise:
     known, gap = jnp.isfinite(gap), abs(gap)
     typical = jnp.where(noise.exact, gap, noise.gap ** (1 - _RATE) * gap**_RATE)
     typical = jnp.minimum(typical, _LARGEST_IN_GAPS * gap)
-    agreement = noise.agreement + _RATE * ((gap == 0).astype(gap.dtype) - noise.agreement)
+    raised = noise.agreement + _RATE * (1 - noise.agreement)
+    agreement = jnp.where(gap == 0, raised, (1 - _FADING_OF_AGREEMENT) * noise.agreement)
     return noise._replace(
         gap=jnp.where(known & (gap > 0), typical, noise.gap),
         agreement=jnp.where(known, agreement, noise.agreement),
@@ -84,6 +87,17 @@ def judge_sharing(noise: Noise, here: Float[Array, " 2"], nearby: Float[Array, "
     return compare(noise, nearby[0] - nearby[1])._replace(
         shared=shared, coarse=jnp.any(nearby == here), repeats=1 + shared.astype(jnp.int32)
     )
+
+
+def confirm_sharing(noise: Noise, again: Float[Array, " 2"], before: Array, first: Array) -> Noise:
+    """Keep that verdict only if the point's own values on streams 0 and 1 repeat.
+
+    Fresh noise passes one such test by chance a few times in a hundred. Stream 1 is known only if
+    the `first` audit showed the noise.
+    """
+    drift = abs(again[0] - before) + jnp.where(first, abs(abs(again[1] - before) - noise.gap), 0)
+    shared = noise.shared & (drift < _SHARED_BELOW * noise.gap)
+    return noise._replace(shared=shared, repeats=1 + shared.astype(jnp.int32))
 
 
 def appraise(noise: Noise, values: Float[Array, " b"]) -> Noise:

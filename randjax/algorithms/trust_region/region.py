@@ -20,8 +20,9 @@ from randjax.core.task import Task
 # What the first of the asked points is for: to test a step, to mend the sample after a step has
 # failed, or to learn more where noise hides what a step would gain.
 STEP, REPAIR, LEARN = range(3)
-# To learn, it takes turns among these points.
-_AT_CENTRE, _AT_EDGE, _AT_MINIMUM = range(3)
+# To learn, it takes turns among these points. Only the edge shows the slope, so it gets the most.
+_AT_CENTRE, _AT_MINIMUM, _AT_EDGE = range(3)
+_TURNS = 6
 _CANDIDATES = 24
 # The model takes no step until it has this many points more than a plane needs.
 _SPARE_POINTS = 1
@@ -180,13 +181,13 @@ def plan(
     # No single value can judge so small a gain. The centre follows the model as far as that is
     # sure of it, and the points go to making it surer.
     learns = informed & kind.dense & (drowned | (expected < _VISIBLE_GAIN * noise))
-    turn = region.halted // len(probes) % 3
+    turn = region.halted // len(probes) % _TURNS
     recentres = learns & (turn == _AT_CENTRE)
     trust = 1 / (1 + (model.doubt(step[None])[0] / promised) ** 2)
     trust = jnp.where(learns & (promised > 0), trust, 0)
     centre = task.snap(task.clip(region.centre + trust * (point - region.centre)))
     height = jnp.where(kind.dense, model.height - trust * promised, 0)
-    probing = jnp.where(learns, turn == _AT_EDGE, repairs > region.repairs)
+    probing = jnp.where(learns, turn >= _AT_EDGE, repairs > region.repairs)
     probing |= ~(sound & informed)
     steps = (jnp.arange(len(probes)) == 0) & ~probing
     if aim is not None:
