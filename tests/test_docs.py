@@ -20,7 +20,7 @@ def name(page):
 @pytest.mark.parametrize("page", RUNNABLE, ids=name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module = types.ModuleType("docs_page")
+    module = types.ModuleType("__main__")  # as in a script or a notebook
     monkeypatch.setitem(sys.modules, module.__name__, module)
     text = page.read_text()
     for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

@@ -101,7 +101,7 @@ class CMAES(Algorithm):
     def update(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> CMAESState:
-        after = self._evolve(state, batch, values, opening.scaled(state.opening, task))
+        after = self._evolve(state, batch, values, task)
         return opening.update(after._replace(opening=state.opening), values, task, self._first_run)
 
     def estimate(self, state: CMAESState, task: Task) -> tuple[Array, Array]:
@@ -119,9 +119,9 @@ class CMAES(Algorithm):
         return state._replace(opening=opening.skipped(fresh.opening, task))
 
     def _evolve(
-        self, state: CMAESState, batch: Batch, values: Float[Array, " b"], task: Task
+        self, state: CMAESState, batch: Batch, values: Float[Array, " b"], given: Task
     ) -> CMAESState:
-        state = state._replace(opening=None)
+        task, state = opening.scaled(state.opening, given), state._replace(opening=None)
         size = len(values)
         ranks, flat = once((search.rank(values), search.is_flat(values)))
         merits = search.penalised(ranks, batch.distance, jnp.isfinite(values), task.dim)
@@ -138,8 +138,11 @@ class CMAES(Algorithm):
             return state._replace(stopped=ended)
 
         def restart(state: CMAESState) -> CMAESState:
-            x = search.scatter(batch.memo.normals[-1], scale_search.likely_box(task))
-            return self._new_run(x, state.restarts + 1, *self.estimate(state, task), task)
+            restarts = state.restarts + 1
+            zoom = scale_search.widening(restarts, given, task)
+            box = scale_search.likely_box(task.replace(scale=zoom * task.scale))
+            x = search.scatter(batch.memo.normals[-1], box)
+            return self._new_run(x, zoom, restarts, self.estimate(state, task), task)
 
         return when(ended, restart, state)
 
@@ -147,23 +150,30 @@ class CMAES(Algorithm):
         return self.population_size or search.default_population(dim)
 
     def _first_run(self, task: Task) -> CMAESState:
-        return self._new_run(task.x0, jnp.int32(0), task.x0, jnp.array(jnp.inf, task.dtype), task)
+        return self._new_run(
+            task.x0, 1.0, jnp.int32(0), (task.x0, jnp.array(jnp.inf, task.dtype)), task
+        )
 
     def _is_diagonal(self, dim: int) -> bool:
         return dim > search.MAX_FULL_DIM if self.diagonal is None else self.diagonal
 
     def _new_run(
-        self, x: Array, restarts: Int[Array, ""], kept_x: Array, kept_level: Array, task: Task
+        self,
+        x: Array,
+        zoom: Number,
+        restarts: Int[Array, ""],
+        kept: tuple[Array, Array],
+        task: Task,
     ) -> CMAESState:
         growth = self.population_growth ** restarts.astype(task.dtype)
         batches = jnp.round(jnp.minimum(growth, _MAX_BATCHES))
         step_size = search.default_step_size(task.dim) if self.step_size is None else self.step_size
         return CMAESState(
-            search.begin(x, step_size, batches, task, diagonal=self._is_diagonal(task.dim)),
+            search.begin(x, zoom * step_size, batches, task, diagonal=self._is_diagonal(task.dim)),
             level=jnp.array(jnp.inf, task.dtype),
             progress=search.no_progress(task),
             stopped=jnp.array(False),
             restarts=restarts,
-            kept_x=kept_x,
-            kept_level=kept_level,
+            kept_x=kept[0],
+            kept_level=kept[1],
         )

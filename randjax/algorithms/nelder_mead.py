@@ -13,6 +13,7 @@ from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, ne
 from randjax.algorithms.shared.folding import fold, unfold
 from randjax.algorithms.shared.opening import Opening
 from randjax.algorithms.shared.stored import restored
+from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
@@ -26,8 +27,10 @@ MAX_DIM = 2000
 _REFLECT, _EXPAND, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE, _SHRINK, _MEASURE = range(6)
 # A simplex with no finite value flips and grows by this factor instead of shrinking.
 _BLIND_FACTOR = -2.0
-# A simplex that ends with values this share of its whole descent apart has found no minimum.
+# A simplex that loses an axis while its values are this share of its descent apart has stalled.
 _UNSETTLED = 1e-3
+# A vertex stays outside the constraints by this share of its repair, or the simplex would go flat.
+_OVERHANG = 0.5
 
 
 class NelderMeadState(NamedTuple):
@@ -39,6 +42,7 @@ class NelderMeadState(NamedTuple):
         pivot: The vertex that a shrink closes in on.
         to_beat: What an expansion or contraction must beat. In a shrink, the pivot's value.
         first_value: The first finite value.
+        flattened: Rounding hid some coordinate before the values had settled.
         opening: The search for a scale, if the simplex has no given size.
     """
 
@@ -52,6 +56,7 @@ class NelderMeadState(NamedTuple):
     iterations: Int[Array, ""]
     stopped: Bool[Array, ""]
     first_value: Float[Array, ""]
+    flattened: Bool[Array, ""]
     opening: Opening | None = None
 
 
@@ -129,12 +134,12 @@ class NelderMead(Algorithm):
         return state.stopped
 
     def collapsed(self, state: NelderMeadState, task: Task) -> Bool[Array, ""] | bool:
-        if self.tolerance is not None:
-            return False
-        lowest = jnp.min(state.values)
-        spread = jnp.max(jnp.where(jnp.isfinite(state.values), state.values, lowest)) - lowest
-        rounding = float(jnp.finfo(task.dtype).eps) ** 0.75 * abs(lowest)
-        return spread > _UNSETTLED * (state.first_value - lowest) + rounding + _zero(task)
+        lowest, highest = (
+            jnp.min(state.values),
+            jnp.max(state.values, where=state.values < jnp.inf, initial=-jnp.inf),
+        )
+        unsettled = _is_unsettled(state.first_value, lowest, highest)
+        return self.tolerance is None and state.flattened | unsettled
 
     def migrate(
         self, stored: Mapping[str, np.ndarray], fresh: NelderMeadState, task: Task
@@ -160,6 +165,7 @@ class NelderMead(Algorithm):
             iterations=zero,
             stopped=jnp.zeros((), bool),
             first_value=jnp.array(jnp.inf, task.dtype),
+            flattened=jnp.zeros((), bool),
         )
 
     def _next_point(self, state: NelderMeadState, task: Task) -> Batch:
@@ -186,6 +192,10 @@ class NelderMead(Algorithm):
         (trial, tiny), value, phase = batch.memo, values[0], state.phase
         used, dim = self._vertices(task)
         indices = _indices(task)
+        if batch.distance is not None:
+            repaired = unfold(batch.x[0], opening.scaled(state.opening, task))
+            pulled = repaired + _OVERHANG * (trial - repaired)
+            trial = jnp.where(batch.distance[0] > 0, pulled, trial)
 
         # A reflection is kept if it beats the second-worst vertex, even if an expansion follows.
         beaten = jnp.sum(used & (value < state.values), dtype=jnp.int32)
@@ -225,6 +235,8 @@ class NelderMead(Algorithm):
         else:
             unit = jnp.maximum(self.tolerance, jnp.finfo(task.dtype).tiny)
             stopped = ended & (jnp.sum(jnp.where(used, (scores - lowest) / unit, 0) ** 2) <= dim)
+        flattens = (phase == _SHRINK) & _is_unsettled(state.first_value, lowest, highest)
+        flattens &= (highest < jnp.inf) & when(flattens, lambda _: _is_flat(state, task), flattens)
         return NelderMeadState(
             simplex=jnp.where(replaced[:, None], trial[None], state.simplex),
             values=scores,
@@ -238,6 +250,7 @@ class NelderMead(Algorithm):
             iterations=iterations,
             stopped=jnp.where(jnp.isfinite(lowest), stopped, iterations >= BLIND_ROUNDS),
             first_value=jnp.where(jnp.isfinite(state.first_value), state.first_value, value),
+            flattened=state.flattened | flattens,
             opening=state.opening,
         )
 
@@ -293,9 +306,16 @@ def check_simplex_dim(name: str, dim: int) -> None:
         )
 
 
-def _zero(task: Task) -> float:
-    """Values below this are all zero, as seen from a start that is already the minimum."""
-    return float(jnp.finfo(task.dtype).eps)
+def _is_unsettled(first: Array, lowest: Array, highest: Array) -> Bool[Array, ""]:
+    eps = float(jnp.finfo(lowest.dtype).eps)
+    return highest - lowest > _UNSETTLED * (first - lowest) + eps**0.75 * abs(lowest) + eps
+
+
+def _is_flat(state: NelderMeadState, task: Task) -> Bool[Array, ""]:
+    """Whether rounding hides the simplex along some free coordinate."""
+    low, high = jnp.min(state.simplex, axis=0), jnp.max(state.simplex, axis=0)
+    hidden = high - low <= 16 * float(jnp.finfo(task.dtype).eps) * abs(high)
+    return jnp.any(hidden & (task.lower < task.upper))
 
 
 def _indices(task: Task) -> Int[Array, " d+1"]:

@@ -123,7 +123,11 @@ class Restart(Algorithm):
 
     def propose(self, key: PRNGKeyArray, state: RestartState, task: Task) -> Batch:
         batch, _ = self.method.ask(key, state.inner)
-        shared = {"groups": batch.groups, "streams": batch.streams, "guide": batch.guide}
+        shared: dict[str, Any] = {
+            "groups": batch.groups,
+            "streams": batch.streams,
+            "guide": batch.guide,
+        }
         return Batch(batch.x, mask=batch.mask, memo=batch, **shared)
 
     def update(

@@ -59,8 +59,8 @@ def option(
     """Declare a static hyperparameter: a size, a flag or a name. Each value compiles anew.
 
     Args:
-        default: The default value. A bool makes it a flag, and an int refuses fractions; `None`
-            also allows `None` as a value.
+        default: The default value. A bool makes it a flag; an int refuses fractions, unless the
+            field's type is `float`; `None` also allows `None` as a value.
         choices: The valid values.
         at_least: Makes it a whole number with this minimum.
     """
@@ -76,6 +76,8 @@ def check_fields(module: eqx.Module) -> None:
     """Raise if a field declared with `number` or `option` holds an invalid value."""
     for field in dataclasses.fields(module):
         if rule := field.metadata.get("rule"):
+            if isinstance(rule, _OptionRule) and field.type in (float, "float"):
+                rule = dataclasses.replace(rule, whole=False)
             rule.check(f"{type(module).__name__}: {field.name}", getattr(module, field.name))
 
 

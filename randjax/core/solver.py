@@ -85,7 +85,7 @@ class Solver:
 
     def replace(self, **options: Any) -> "Solver":
         """A copy with some options changed."""
-        kept = {"revision": self.revision, "replications": self.replications}
+        kept: dict[str, Any] = {"revision": self.revision, "replications": self.replications}
         copy = Solver(self.solve, **self.options | kept | options)
         copy.__doc__ = self.__doc__
         return copy

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     if isinstance(condition, bool):
         return if_true if condition else if_false
-    firsts, structure = jax.tree.flatten(if_true)
+    firsts, structure = jax.tree.leaves(if_true), cast(Any, jax.tree.structure(if_true))
     pairs = list(zip(firsts, structure.flatten_up_to(if_false), strict=True))
     alike = {i: (a, b) for i, (a, b) in enumerate(pairs) if a is not b and _are_alike(a, b)}
     chosen: dict[int, Any] = {}

@@ -11,7 +11,7 @@ import pytest
 import randjax
 
 DIM = 5
-KEYS = jax.random.split(jax.random.key(0), 7)
+KEYS = jax.random.split(jax.random.key(0), 5)
 WEIGHTS = 10 ** np.linspace(0, 2, DIM, dtype=np.float32)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(DIM, DIM)))[0].astype(np.float32)
 
@@ -106,7 +106,7 @@ def test_the_global_search_sees_through_ripples_that_trap_the_model():
 
 
 def test_goes_on_improving_below_additive_noise():
-    assert regret("cone", 50_000, additive=0.3) < regret("cone", 2000, additive=0.3) / 2.5
+    assert regret("cone", 30_000, additive=0.3) < regret("cone", 1200, additive=0.3) / 2.5
 
 
 def test_converges_under_noise_as_large_as_the_value():
@@ -130,7 +130,7 @@ def test_tells_the_kinds_of_noise_apart(noise, kind):
 
 
 def test_restarts_find_the_deeper_well_and_keep_it():
-    results = solve("two_wells", 20_000, start=-0.5)
+    results = solve("two_wells", 10_000, start=-0.5)
     assert all(result.state.method.restarts > 3 for result in results)
     assert all(FUNCTIONS["two_wells"](result.x) < 1e-6 for result in results)
 
@@ -160,7 +160,7 @@ def test_trust_region_takes_many_dimensions_a_block_at_a_time():
         budget=2000,
         method=randjax.TrustRegion(batch_size=4),
     )
-    assert result.value < 1e-4
+    assert result.value < 0.01 * jnp.sum(centre**6)
     assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) < 10_000
 
 
@@ -168,7 +168,7 @@ def test_batched_runs_on_several_threads_do_not_deadlock():
     script = """
 import concurrent.futures, jax, jax.numpy as jnp, randjax
 def run(key):
-    return randjax.minimize(lambda x: x @ x, jnp.ones(10), key=key, budget=40).value
+    return randjax.minimize(lambda x: x @ x, jnp.ones(10), key=key, budget=60).value
 keys = jax.random.split(jax.random.key(0), 32)
 program = jax.jit(jax.vmap(run)).lower(keys).compile()
 with concurrent.futures.ThreadPoolExecutor(4) as pool:

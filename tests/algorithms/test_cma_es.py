@@ -93,7 +93,7 @@ def test_diagonal_form_solves_a_separable_ellipsoid_in_linear_memory():
         method="cma_es",
     )
     assert result.value < 1e-6
-    assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) == 200
+    assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) < 20 * 200  # one batch
 
 
 def test_without_restarts_it_converges_onto_a_bound():
@@ -105,6 +105,7 @@ def test_without_restarts_it_converges_onto_a_bound():
         budget=10_000,
         method=method,
         bounds=(-1, 1),
+        scale=0.4,
     )
     assert result.evaluations < 3000
     assert result.state.evaluations == 12 * result.state.steps

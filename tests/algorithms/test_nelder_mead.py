@@ -97,7 +97,7 @@ def test_koplyks_figures_for_the_stopping_rule(x64, dim, median, stopping):
 def test_remeasuring_forgets_a_lucky_value():
     def answer(remeasure):
         luck = iter([-100])
-        method = NelderMead(remeasure=remeasure)
+        method = NelderMead(edge=1.0, remeasure=remeasure)
         return visit(lambda x: (x[0] - 0.3) ** 2 + next(luck, 0), np.zeros(1), method, 300)[1].x
 
     np.testing.assert_allclose(answer(False), 0)
@@ -122,7 +122,7 @@ def test_it_does_not_go_flat_against_bounds_or_on_pinned_coordinates():
 
         corner = np.clip(rng.integers(2, size=6), lower, upper)
         bounds = optimize.Bounds(lower, upper)
-        points, result = visit(fn, corner, NelderMead(), 900, bounds=bounds)
+        points, result = visit(fn, corner, NelderMead(), 900, bounds=bounds, scale=0.2)
         assert result.value <= optimize.minimize(fn, corner, bounds=bounds, tol=1e-14).fun + 1e-7
         assert len(np.unique(points[:6], axis=0)) == 6
 

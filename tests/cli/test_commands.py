@@ -142,8 +142,8 @@ def test_a_repeated_command_reuses_compiled_programs(tmp_path):
 
     first, second = run(), run()
     assert list((tmp_path / "randjax/jax").iterdir())
-    assert "cache hit for 'jit_block'" not in first.stderr
-    assert "cache hit for 'jit_block'" in second.stderr
+    assert "Compiling jit(program" in first.stderr
+    assert "Compiling jit(program" not in second.stderr
     assert first.stdout == second.stdout
 
 

@@ -270,7 +270,7 @@ jax.monitoring.register_event_duration_secs_listener(
 fn = lambda x: ((x - 1) ** 2).sum()
 print(randjax.minimize(fn, np.zeros(2), key=jax.random.key(0), budget=200, method="cma_es").x)
 assert before.items() <= jax.config.values.items()
-print("program" in traced)
+print(any(name.startswith("program") for name in traced))
 """
 
 

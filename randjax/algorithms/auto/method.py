@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from randjax.algorithms.auto import evolution, migration, schedule
+from randjax.algorithms.auto import endings, evolution, migration, schedule
 from randjax.algorithms.auto import run as runs
-from randjax.algorithms.auto.schedule import APPRAISING, EVOLVING, MODELLING, AutoState
+from randjax.algorithms.auto.state import APPRAISING, EVOLVING, MODELLING, AutoState
 from randjax.algorithms.shared import gaussian_search as search
 from randjax.algorithms.shared import opening, scale_search
-from randjax.algorithms.shared.wrapping import each_when, horizon, when
+from randjax.algorithms.shared.wrapping import each_when, when
 from randjax.algorithms.trust_region import local as locals_
-from randjax.algorithms.trust_region import meter
+from randjax.algorithms.trust_region import meter, phases
 from randjax.algorithms.trust_region.sweeps import MAX_WHOLE_DIM
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
@@ -60,7 +60,7 @@ class Auto(Algorithm):
         )
 
     def propose(self, key: PRNGKeyArray, state: AutoState, task: Task) -> Batch:
-        rows, scaled = self._rows(task.dim), task.replace(scale=state.scale)
+        rows, scaled = self._rows(task.dim), state.scaled(task)
         points, memo = evolution.request(key, state.evolution, rows, scaled)
         guide = search.guide(state.evolution.run.gaussian, scaled)
         if state.local is None:
@@ -79,7 +79,7 @@ class Auto(Algorithm):
         self, state: AutoState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> AutoState:
         (memo, key), count = batch.memo, batch.cost().astype(task.dtype)
-        scaled, modelling = task.replace(scale=state.scale), state.stage == MODELLING
+        scaled, modelling = state.scaled(task), state.stage == MODELLING
         state = state._replace(
             spent=state.spent + count,
             modelled=state.modelled + jnp.where(modelling, count, 0),
@@ -91,26 +91,17 @@ class Auto(Algorithm):
         )
         step_size = jnp.asarray(self._step_size(task.dim), task.dtype)
         if state.local is not None:
-            left = horizon(state.spent, task) - state.spent
-            modelling &= locals_.needs_values(state.local, batch.mask)
-            news = key, batch.x, values, left, task
-            state = state._replace(local=each_when(modelling, locals_.advance, state.local, *news))
-        due = schedule.is_due(state, len(values), task) & batch.mask.any()
-        after = each_when(
-            due,
-            schedule.hand_over,
-            state,
-            key,
-            values,
-            step_size,
-            scaled if state.local is None else task,
-        )
+            modelling &= phases.needs_values(state.local, batch.mask)
+            news = key, batch.x, values, state.left(task), task
+            state = state._replace(local=each_when(modelling, phases.advance, state.local, *news))
+        due = endings.is_due(state, len(values), task) & batch.mask.any()
+        after = each_when(due, schedule.hand_over, state, key, values, step_size, task)
         return opening.update(
             after, values, task, lambda found: self._evolving(found)._replace(spent=state.spent)
         )
 
     def estimate(self, state: AutoState, task: Task) -> tuple[Array, Array]:
-        return schedule.answer(state, task)
+        return state.answer(task)
 
     def inform(
         self, state: AutoState, points: Float[Array, "n d"], values: Array, task: Task
@@ -137,10 +128,8 @@ class Auto(Algorithm):
 
     def _evolving(self, task: Task) -> AutoState:
         """A first evolution from the start."""
-        run, zero = (
-            runs.begin(task.x0, self._step_size(task.dim), 1.0, task),
-            jnp.zeros((), task.dtype),
-        )
+        run = runs.begin(task.x0, self._step_size(task.dim), 1.0, task)
+        zero = jnp.zeros((), task.dtype)
         return AutoState(
             local=None,
             evolution=evolution.begin(run, self._rows(task.dim), task),

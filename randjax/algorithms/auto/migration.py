@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from randjax.algorithms.auto.schedule import EVOLVING, AutoState
+from randjax.algorithms.auto.state import EVOLVING, AutoState
 from randjax.algorithms.shared import opening
 from randjax.algorithms.shared.folding import unfold
 from randjax.algorithms.shared.stored import restored

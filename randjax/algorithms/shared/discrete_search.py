@@ -46,6 +46,7 @@ def near_an_edge(
     mean: Float[Array, " d"], reach: Float[Array, " d"], task: Task
 ) -> Float[Array, " d"]:
     """The mean, kept within `reach` of the edge of a range's first and last whole number."""
+    assert task.discrete is not None
     near = jnp.clip(mean, task.lower + 1 - reach, task.upper - 1 + reach)
     near = jnp.where(task.discrete & (task.lower < task.upper), near, mean)
     return near if task.unordered is None else jnp.where(task.unordered, task.snap(mean), near)

@@ -94,12 +94,16 @@ def default_population(dim: int) -> int:
 def begin(
     x: Float[Array, " d"], step_size: ArrayLike, batches: ArrayLike, task: Task, *, diagonal: bool
 ) -> Gaussian:
-    """A round distribution about the feasible point `x`."""
+    """A distribution about the feasible point `x`, with one step size or one for each axis."""
     zero, zeros = jnp.zeros((), task.dtype), jnp.zeros_like(x)
+    size, axes = jnp.asarray(step_size, task.dtype), jnp.ones_like(x)
+    if size.ndim == 1:
+        mean = jnp.sqrt(jnp.mean(size**2))
+        size, axes = mean, size / mean
     return Gaussian(
         mean=unfold(x, task),
-        step_size=jnp.asarray(step_size, task.dtype),
-        factor=jnp.ones_like(x) if diagonal else jnp.eye(task.dim, dtype=task.dtype),
+        step_size=size,
+        factor=axes if diagonal else jnp.diag(axes),
         step_path=zeros,
         shape_path=zeros,
         batches=jnp.asarray(batches, task.dtype),

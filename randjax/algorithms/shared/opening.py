@@ -67,6 +67,7 @@ def update(state: S, values: Float[Array, " b"], task: Task, start: Callable[[Ta
     """The `state` after the method's own update; or, while the search lasts, a new `start`."""
 
     def search_on(state: Any) -> Any:
+        assert task.guessed is not None
         before = state.opening
         search = scale_search.record(before.search, values)
         judged = scale_search.judge(search, task.guessed, task)

@@ -22,7 +22,6 @@ _SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
 _LOOSE_BOUNDS = 100.0
 _LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
-_WIDENING = 3.0
 
 
 class Axes(NamedTuple):
@@ -80,12 +79,13 @@ def found_scale(axes: Axes, task: Task) -> Float[Array, " d"]:
     return jnp.where(suits | ~task.guessed, plain, measured)
 
 
-def widened(scale: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
-    """The scale for one more restart. Probes saw one basin, and others may lie farther off."""
-    if task.guessed is None:
-        return scale
+def widening(restarts: Int[Array, ""], task: Task, found: Task) -> Float[Array, " d"]:
+    """A restart's factor on the `found` scale. Probes saw one basin, and others lie farther off.
+
+    It grows tenfold with each restart, towards what the bounds or the start's size suggest.
+    """
     widest = jnp.minimum(plain_scale(task), jnp.where(_is_boxed(task), jnp.inf, _size(task)))
-    return jnp.maximum(scale, jnp.minimum(_WIDENING * scale, widest))
+    return jnp.clip(widest / found.scale, 1, 10.0 ** jnp.minimum(restarts, 3).astype(task.dtype))
 
 
 def likely_box(task: Task) -> Task:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from randjax.core.task import Task
 
 _MOST_POINTS = 120
-_POINTS_PER_TERM = 2.0
+_POINTS_PER_TERM = 2
 # Within this square of the distance, in radii, no point is preferred for being nearer.
 _NEAR_UNDER_NOISE = 2.0
 
@@ -30,8 +30,12 @@ class Archive(NamedTuple):
 
 def capacity(dim: int) -> int:
     """Two points for each of a quadratic's terms. The cost is cubic in it, so it levels off."""
-    terms = (dim + 1) * (dim + 2) // 2
-    return max(min(int(_POINTS_PER_TERM * terms) + 6, _MOST_POINTS), 3 * dim)
+    return max(min(_POINTS_PER_TERM * _count_terms(dim) + 6, _MOST_POINTS), 3 * dim)
+
+
+def holds_a_regression(dim: int) -> bool:
+    """Whether there are enough points beyond a quadratic's terms to average noise away."""
+    return capacity(dim) >= 1.5 * _count_terms(dim)
 
 
 def empty(task: Task) -> Archive:
@@ -71,3 +75,7 @@ def add(
     closeness = jnp.where(jnp.isfinite(both.values + closeness), closeness, -1)
     _, kept = jax.lax.top_k(closeness, len(archive.values))
     return Archive(*(column[kept] for column in both))
+
+
+def _count_terms(dim: int) -> int:
+    return (dim + 1) * (dim + 2) // 2

@@ -56,7 +56,8 @@ def rounded(
     Coordinates are rounded in turn, and each time the later ones follow along the model's valley,
     as in Babai's (1986) nearest plane algorithm.
     """
-    assert task.discrete is not None
+    discrete = task.discrete
+    assert discrete is not None
     stiffness = abs(solution.curvatures + solution.multiplier)
     softness = jnp.min(stiffness) / jnp.maximum(stiffness, float(jnp.finfo(task.dtype).tiny))
     root = frame @ (solution.axes * jnp.sqrt(softness + float(jnp.finfo(task.dtype).eps))[None])
@@ -68,7 +69,7 @@ def rounded(
         points, root = carry
         whole = jnp.clip(jnp.round(points[:, i] + dither[:, i]), lowest[i], highest[i])
         square = root[i] @ root[i]
-        follows = jnp.where(task.discrete[i] & (square > 0), root @ root[i] / square, 0)  # type: ignore[index]
+        follows = jnp.where(discrete[i] & (square > 0), root @ root[i] / square, 0)
         return points + jnp.outer(whole - points[:, i], follows), root - jnp.outer(follows, root[i])
 
     start = jnp.broadcast_to(centre + frame @ solution.step, dither.shape)

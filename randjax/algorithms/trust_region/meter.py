@@ -1,11 +1,11 @@
 """Measuring some points several times each, through batches of a fixed size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-FRESH = (-1, 0)
+_FRESH = (-1, 0)
 
 
 class Meter(NamedTuple):
@@ -55,8 +55,8 @@ def request(meter: Meter) -> tuple[Float[Array, "b d"], Bool[Array, " b"], Int[A
     chosen, replication = _assignment(meter)
     points = jnp.sum(jnp.where(chosen[:, :, None], meter.points[None], 0), axis=1)
     mask = chosen.any(axis=1)
-    streams = meter.streams[0] + replication * meter.streams[1]
-    return jnp.where(mask[:, None], points, meter.points[:1]), mask, streams
+    numbers = meter.streams[0] + replication * meter.streams[1]
+    return jnp.where(mask[:, None], points, meter.points[:1]), mask, numbers
 
 
 def record(meter: Meter, points: Float[Array, "b d"], values: Float[Array, " b"]) -> Meter:
@@ -71,6 +71,16 @@ def record(meter: Meter, points: Float[Array, "b d"], values: Float[Array, " b"]
     excess = jnp.where(counted, values[None, :, None] - meter.means[:, None], 0)
     means = meter.means + jnp.sum(excess / jnp.maximum(counts, 1)[:, None], axis=1)
     return meter._replace(points=points, told=meter.told + len(values), means=means, counts=counts)
+
+
+def streams(shared: Bool[Array, ""], first: Any, stride: Any) -> Int[Array, " 2"]:
+    """An order's streams: the same for each point if they are `shared`, and otherwise fresh."""
+    return jnp.where(shared, jnp.array([first, stride]), jnp.array(_FRESH)).astype(jnp.int32)
+
+
+def padded(rows: Float[Array, "q ..."], count: int) -> Float[Array, "b ..."]:
+    """`count` rows, of which those beyond the given ones repeat the first."""
+    return jnp.concatenate([rows, jnp.broadcast_to(rows[:1], (count - len(rows), *rows.shape[1:]))])
 
 
 def _assignment(meter: Meter) -> tuple[Bool[Array, "b b"], Int[Array, " b"]]:

@@ -5,7 +5,7 @@ from typing import ClassVar
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from randjax.algorithms.shared.wrapping import each_when
-from randjax.algorithms.trust_region import local, sweeps
+from randjax.algorithms.trust_region import phases, sweeps
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import option
 from randjax.core.state import Batch
@@ -48,7 +48,7 @@ class TrustRegion(Algorithm):
     ) -> sweeps.Sweeps:
         state = state._replace(spent=state.spent + batch.cost().astype(task.dtype))
         return each_when(
-            ~state.stopped & local.needs_values(state.local, batch.mask),
+            ~state.stopped & phases.needs_values(state.local, batch.mask),
             sweeps.advance,
             state,
             batch.memo,

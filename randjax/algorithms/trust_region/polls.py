@@ -49,6 +49,7 @@ def begin(task: Task) -> Poll | None:
 
 def after_step(poll: Poll, region: regions.Region, task: Task) -> Poll:
     """Begin a round if the wait is over, or if the region would end."""
+    assert task.discrete is not None
     polled = lattice.held(region.frame, task) | (region.ended & task.discrete)
     count = jnp.sum(_counts(polled, region.centre, task), dtype=jnp.int32)
     due = (count > 0) & ((poll.wait <= 0) | region.ended)
@@ -85,6 +86,7 @@ def record(
     task: Task,
 ) -> tuple[Poll, regions.Region]:
     """Move to the best neighbour, in a new region, if it beats the centre by more than noise."""
+    assert task.discrete is not None
     best, width = jnp.argmin(values), len(region.asked)
     failed = poll._replace(cursor=poll.cursor + width, left=jnp.maximum(poll.left - width, 0))
     stayed = region._replace(ended=poll.last & (failed.left == 0))
@@ -110,4 +112,5 @@ def _counts(polled: Bool[Array, " d"], centre: Float[Array, " d"], task: Task) -
 
 def _least_patience(task: Task) -> Int[Array, ""]:
     """About as many steps as a new model of the real coordinates needs."""
-    return 3 * (jnp.sum(~task.discrete, dtype=jnp.int32) + 1)  # type: ignore[operator]
+    assert task.discrete is not None
+    return 3 * (jnp.sum(~task.discrete, dtype=jnp.int32) + 1)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.wrapping import horizon
 from randjax.algorithms.trust_region import local as locals_
-from randjax.algorithms.trust_region import meter
+from randjax.algorithms.trust_region import meter, phases
 from randjax.core.state import Guide
 from randjax.core.task import Task
 
@@ -92,7 +92,7 @@ def advance(
     block, left = _block(state), horizon(state.spent, task) - state.spent
     whole = len(block) == task.dim
     part = points if whole else points[:, block]
-    local = locals_.advance(state.local, key, part, values, left, _part(task, block))
+    local = phases.advance(state.local, key, part, values, left, _part(task, block))
     ends = local.region.ended
     if not whole:
         ends |= local.search.done & (local.points >= _POINTS_PER_BLOCK)

@@ -170,7 +170,7 @@ def _places(table: Any, objects: Objects | None, values: Any) -> Any:
     if objects is not None:
         if (place := objects.place(values)) is not None:
             return np.asarray(place)
-        if isinstance(values, list | tuple) or getattr(values, "ndim", 0):
+        if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0:
             return np.array([_places(None, objects, value) for value in values], int)
         raise ValueError(f"Choice: {values!r} is not among the options {objects}.")
     xp: Any = jnp if is_traced(table, values) else np

@@ -100,5 +100,5 @@ class Desk:
                 # Reflected first, or many draws would share one corner.
                 nearest = np.clip(point, *task.bounds)
                 point = np.clip(nearest + (nearest - point), *task.bounds)
-        point = task.snap(np.where(np.isfinite(point), point, centre).astype(task.dtype))
-        return self.run.search.settled(point, state)
+        finite: Any = np.where(np.isfinite(point), point, centre).astype(task.dtype)
+        return self.run.search.settled(np.asarray(task.snap(finite)), state)

@@ -112,7 +112,7 @@ def _mark_decades(axis: Axis, low: float, high: float) -> None:
     is_default = isinstance(axis.get_major_formatter(), ticker.LogFormatter)
     if is_default and high >= _LEAST_PLAIN_RATIO * low:
         axis.set_minor_locator(ticker.NullLocator())
-        axis.set_major_formatter(_spell_tick)
+        axis.set_major_formatter(ticker.FuncFormatter(_spell_tick))
 
 
 def _spell_tick(value: float, position: int | None = None) -> str:

@@ -58,7 +58,7 @@ class LowRank(Estimator):
 def scaled(factors: Factors, number: Float[ArrayLike, ""]) -> Factors:
     """The factors of a multiple."""
     # On a CPU, arithmetic is slow along a last axis of length 1, which the other factors have.
-    return [*factors[:-1], number * factors[-1]]
+    return [*factors[:-1], factors[-1] * number]
 
 
 def expand(factors: Factors) -> Float[Array, "..."]:

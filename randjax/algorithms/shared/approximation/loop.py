@@ -25,6 +25,7 @@ from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
+from randjax.core.trees import lowest_row
 
 # A batch holds twice as many numbers: 200 MB of float32.
 MOST_PERTURBED = 25_000_000
@@ -92,12 +93,18 @@ class StochasticApproximation(Algorithm):
     def propose(self, key: PRNGKeyArray, state: ApproximationState, task: Task) -> Batch:
         batch = self._steps(task).propose(key, state)
         groups = jnp.zeros(len(batch.x), jnp.int32) if self.common_noise else None
-        return dataclasses.replace(batch, groups=groups)
+        memo = batch.memo, task.clip(batch.x) if task.constrained else None
+        return dataclasses.replace(batch, groups=groups, memo=memo)
 
     def update(
         self, state: ApproximationState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> ApproximationState:
-        state, n = self._steps(task).update(state, batch, values), state.steps + 1
+        (memo, asked), n = batch.memo, state.steps + 1
+        state = self._steps(task).update(state, dataclasses.replace(batch, memo=memo), values)
+        if batch.distance is not None:
+            # Outside the constraints nothing leads back, so follow the least repaired probe.
+            repair, _ = lowest_row(batch.x - asked, batch.distance)
+            state = state.replace(x=state.x + repair)
         state = state.replace(x=self._confine(state.x, n, task), steps=n)
         if state.mean is None:
             return state

@@ -78,7 +78,7 @@ class ScaledSteps:
             calibration=state.fit._replace(noise=search.spread / 2),
             _searching=~begins,
         )
-        stepped = self._in_units(state).update(state, batch, values)
+        stepped: Any = self._in_units(state).update(state, batch, values)
         return select(state._searching, held, stepped).replace(_search=search, _points=points)
 
     def _in_units(self, state: ScaledState) -> FittedSteps:
