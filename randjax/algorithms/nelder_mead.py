@@ -29,8 +29,6 @@ _REFLECT, _EXPAND, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE, _SHRINK, _MEASURE = rang
 _BLIND_FACTOR = -2.0
 # A simplex that loses an axis while its values are this share of its descent apart has stalled.
 _UNSETTLED = 1e-3
-# A vertex stays outside the constraints by this share of its repair, or the simplex would go flat.
-_OVERHANG = 0.5
 
 
 class NelderMeadState(NamedTuple):
@@ -193,9 +191,7 @@ class NelderMead(Algorithm):
         used, dim = self._vertices(task)
         indices = _indices(task)
         if batch.distance is not None:
-            repaired = unfold(batch.x[0], opening.scaled(state.opening, task))
-            pulled = repaired + _OVERHANG * (trial - repaired)
-            trial = jnp.where(batch.distance[0] > 0, pulled, trial)
+            value = _penalised(value, batch.distance[0], state.first_value)
 
         # A reflection is kept if it beats the second-worst vertex, even if an expansion follows.
         beaten = jnp.sum(used & (value < state.values), dtype=jnp.int32)
@@ -235,7 +231,7 @@ class NelderMead(Algorithm):
         else:
             unit = jnp.maximum(self.tolerance, jnp.finfo(task.dtype).tiny)
             stopped = ended & (jnp.sum(jnp.where(used, (scores - lowest) / unit, 0) ** 2) <= dim)
-        flattens = (phase == _SHRINK) & _is_unsettled(state.first_value, lowest, highest)
+        flattens = (phase >= _CONTRACT_INSIDE) & _is_unsettled(state.first_value, lowest, highest)
         flattens &= (highest < jnp.inf) & when(flattens, lambda _: _is_flat(state, task), flattens)
         return NelderMeadState(
             simplex=jnp.where(replaced[:, None], trial[None], state.simplex),
@@ -306,6 +302,12 @@ def check_simplex_dim(name: str, dim: int) -> None:
         )
 
 
+def _penalised(value: Array, distance: Array, first: Array) -> Float[Array, ""]:
+    """A repaired point keeps less of its gain the farther it was moved. No minimum shifts."""
+    penalty = abs(first - value) * distance**2 / (1 + distance**2)
+    return jnp.where(jnp.isfinite(penalty), value + penalty, value)
+
+
 def _is_unsettled(first: Array, lowest: Array, highest: Array) -> Bool[Array, ""]:
     eps = float(jnp.finfo(lowest.dtype).eps)
     return highest - lowest > _UNSETTLED * (first - lowest) + eps**0.75 * abs(lowest) + eps
@@ -314,7 +316,7 @@ def _is_unsettled(first: Array, lowest: Array, highest: Array) -> Bool[Array, ""
 def _is_flat(state: NelderMeadState, task: Task) -> Bool[Array, ""]:
     """Whether rounding hides the simplex along some free coordinate."""
     low, high = jnp.min(state.simplex, axis=0), jnp.max(state.simplex, axis=0)
-    hidden = high - low <= 16 * float(jnp.finfo(task.dtype).eps) * abs(high)
+    hidden = high - low <= float(jnp.finfo(task.dtype).eps) ** 0.75 * abs(high)
     return jnp.any(hidden & (task.lower < task.upper))
 
 

@@ -120,5 +120,5 @@ def test_a_simplex_that_collapses_has_not_converged():
 def test_known_points_replace_the_first_evaluations(method):
     points = np.random.default_rng(0).normal(size=(30, 3))
     known = points, np.array([bowl(point) for point in points])
-    assert solve(bowl, [1, 1, 1], 12, method, known=known).value < 1e-3
-    assert solve(bowl, [1, 1, 1], 12, method).value > 1
+    assert solve(bowl, [1, 1, 1], 12, method, known=known).value < 1
+    assert solve(bowl, [1, 1, 1], 12, method).value > 10

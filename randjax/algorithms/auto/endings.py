@@ -22,6 +22,8 @@ _LONGEST_MODELLING, _LONGEST_AMONG_OUTLIERS = 150, 15
 # Noise has halted the model when it hid the gains of so many points for each dimension, or when
 # each point takes so many shared streams.
 _HALTED_POINTS, _HALTED_STREAMS = 5, 8
+# A model that finishes under noise has so many to show that it fits.
+_TRIAL_POINTS = 15
 
 
 def is_due(state: AutoState, rows: int, task: Task) -> Bool[Array, ""]:
@@ -76,4 +78,5 @@ def _model_ends(state: AutoState, local: Local, task: Task) -> Bool[Array, ""]:
     longest = jnp.where(noise.exact, _LONGEST_MODELLING, _LONGEST_AMONG_OUTLIERS) * task.dim
     slow = (local.points > longest.astype(task.dtype)) & (state.left(task) > 2 * evolution)
     slow &= ~noise.dense & ~noise.shared
-    return region.ended | hopeless | ((halted | slow) & ~state.finishing)
+    unclear = noise.dense & (region.halted > _TRIAL_POINTS * (task.dim + 1)) & ~state.sees_clearly
+    return region.ended | hopeless | jnp.where(state.finishing, unclear, halted | slow)

@@ -53,8 +53,11 @@ def hand_over(
     scale = jnp.where(state.restarts == 0, found, state.scale)
     state = state._replace(local=local._replace(noise=noise), scale=scale)
 
+    # A finish that noise made unclear leaves the kept run as it was.
+    failed = state.finishing & noise.dense & ~local.region.ended
+    level = jnp.where(appraised, _appraisal(noise, values), local.region.level)
     modelled = runs.inherit(local.region.centre, local.region.frame, state.scaled(task))._replace(
-        level=jnp.where(appraised, _appraisal(noise, values), local.region.level),
+        level=jnp.where(failed, jnp.inf, level),
         noisy=~local.region.ended | noise.shared,
     )
     ended = _retire(state, select(state.stage == EVOLVING, state.evolution.run, modelled))
@@ -66,7 +69,7 @@ def hand_over(
     if task.discrete is not None:
         following = select(endings.wants_polish(state, task), _polish(ended, task), following)
     # The model's level may owe much to luck, and a kept level that is too low is never beaten.
-    unsure = (state.stage == MODELLING) & ~noise.exact
+    unsure = (state.stage == MODELLING) & ~noise.exact & ~failed
     unsure &= local.region.level - state.doubt < state.kept.level
     return select(unsure, state._replace(stage=jnp.int32(APPRAISING)), following)
 
@@ -103,7 +106,7 @@ def _models_next(state: AutoState, noise: noises.Noise, task: Task) -> Bool[Arra
     owed = state.modelled < counted / task.dim
     last = state.left(task) < SHORTEST_EVOLUTION * task.dim
     last |= noise.shared & (state.spare(task) < 0)
-    finishes = noise.shared | (noise.dense & state.suits_model(task))
+    finishes = noise.shared | (noise.dense & state.suits_model(task) & ~state.finishing)
     begins = (owed | last) & (noise.shared | state.suits_model(task))
     return jnp.where(_resumes(state, task), finishes, begins)
 
@@ -173,7 +176,8 @@ def _widened(state: AutoState, task: Task) -> Task:
 def _modelling(state: AutoState, x: Array, frame: Array, resumes: Array, task: Task) -> AutoState:
     assert state.local is not None
     local = locals_.restart(state.local, x, frame, task)
-    return _begun(state._replace(local=local), MODELLING, resumes)
+    begun = _begun(state._replace(local=local), MODELLING, resumes)
+    return begun._replace(kept=select(local.noise.dense, state.kept, begun.kept))
 
 
 def _begun(state: AutoState, stage: int, resumes: Bool[Array, ""]) -> AutoState:

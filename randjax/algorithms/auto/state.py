@@ -21,6 +21,7 @@ MODELLING, APPRAISING, EVOLVING = range(3)
 # best run is finished under noise.
 SHORTEST_EVOLUTION, _SHORTEST_FINISH = 100, 200
 _FINISHING_SHARE = 0.4
+_CLEAR_SPAN = 10.0
 
 
 class AutoState(NamedTuple):
@@ -63,6 +64,13 @@ class AutoState(NamedTuple):
         noise = self.local.noise
         return jnp.where(noise.shared | (noise.dense & (self.stage != EVOLVING)), noise.gap, 0)
 
+    @property
+    def sees_clearly(self) -> Bool[Array, ""]:
+        """Whether the model holds over a region where the values vary far more than the noise."""
+        assert self.local is not None
+        region, noise = self.local.region, self.local.noise
+        return noise.dense & (region.span > _CLEAR_SPAN * noise.gap) & (region.halted > 0)
+
     def scaled(self, task: Task) -> Task:
         """The task in the evolutions' scale."""
         return task.replace(scale=self.scale)
@@ -89,5 +97,7 @@ class AutoState(NamedTuple):
         if self.local is None:
             return found
         region = self.local.region
-        leads = ~evolving & (region.level + self.doubt < kept.level)
+        # No measurement can confirm what a clear regression gains, so it need only do no harm.
+        margin = jnp.where(self.finishing & self.sees_clearly, -self.doubt, self.doubt)
+        leads = ~evolving & (region.level + margin < kept.level)
         return select(leads, (region.centre, region.level), found)

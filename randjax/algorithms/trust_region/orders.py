@@ -40,6 +40,8 @@ def with_order(local: Local, task: Task) -> Local:
     )
     at = jnp.where(phase == SHARING, beside, region.centre)
     repeats = jnp.where(phase == AUDIT, 1 + noise.dense.astype(jnp.int32), noise.repeats)
+    recentres = noise.dense & search.done & jnp.all(points[0] == region.centre)
+    repeats = jnp.where(recentres, jnp.maximum(repeats, 2), repeats)
     first, stride = (
         jnp.where(phase == AUDIT, local.audits + 1, 0),
         jnp.where(phase == SHARING, local.audits, 1),

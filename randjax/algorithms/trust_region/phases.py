@@ -156,9 +156,10 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
     region = regions.observe(region, local.meter.points, values, kind)
     imbalance = local.meter.imbalance
     weighed = noises.weigh_streams(noise, values[0] - before.level, imbalance[0], task.dim)
-    # Noise often shrinks with the value, so each new value of the centre measures it anew.
+    # Noise often shrinks with the value, so each measurement of the centre gauges it anew.
     recentred = noise.dense & jnp.all(local.meter.points[0] == before.centre)
-    gap = jnp.where(recentred, (values[0] - before.level) * jnp.sqrt(kind.repeats), jnp.inf)
+    gap = imbalance[0] * jnp.sqrt(2 * local.meter.repeats.astype(task.dtype))
+    gap = jnp.where(recentred & (local.meter.repeats > 1), gap, jnp.inf)
     weighed = weighed._replace(gap=noises.compare(weighed, gap).gap)
     moved = jnp.any(region.centre != before.centre)
     noise = select(searching, noise, weighed)._replace(

@@ -38,6 +38,8 @@ _NOISY_GROWTH, _NOISY_SHRINKAGE = 1.15, 0.9
 _WIDEST_IN_WIDTHS = 0.5
 # A region stops shrinking when the model's span is below this many of the measured errors.
 _DROWNED_SPAN = 1.0
+# The standard deviation of the noise is at most this many of them.
+_NOISE_IN_ERRORS = 2.5
 
 
 class Region(NamedTuple):
@@ -157,13 +159,15 @@ def plan(
     model, variances = models.fit(sample, region.variances, kind.dense, kind.shared)
     sound = jnp.isfinite(jnp.sum(model.hessian) + model.amplitude)
     model = jax.tree.map(lambda part: jnp.where(sound, part, 0), model)
-    noise = jnp.where(kind.dense, model.noise, 0)
+    # A misfit looks like noise to the model, but not to repeats of one point.
+    noise = jnp.minimum(model.noise, _NOISE_IN_ERRORS * kind.error / unit)
+    roughness = jnp.sqrt(model.roughness**2 + model.noise**2 - noise**2)
     span = jnp.linalg.norm(model.gradient) + jnp.linalg.norm(model.hessian) / (2 * task.dim**0.5)
 
     informed = jnp.sum(sample.known) > jnp.sum(task.lower < task.upper) + _SPARE_POINTS
 
     probes, doubts = _least_known(key, region, model, task)
-    growth, repairs = _growth(region, gain, doubts[0], span, noise, model.roughness)
+    growth, repairs = _growth(region, gain, doubts[0], span, noise, roughness)
     drowned = informed & (unit * span < _DROWNED_SPAN * kind.error)
     growth = jnp.where(drowned, jnp.maximum(growth, _NOISY_GROWTH), growth)
     room = task.bounds and tuple(side - region.centre for side in task.bounds)
