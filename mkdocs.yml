@@ -21,11 +21,11 @@ nav:
       - ask_tell.md
       - gradients.md
       - evolution_strategies.md
-      - evolution_strategies.md
       - other_frameworks.md
   - Methods:
       - methods/README.md
       - methods/auto.md
+      - methods/trust_region.md
       - methods/*.md
       - theory.md
   - Compare:

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import scores
+from ablations import method_of
 from peers import PEERS, stopping_at
 from scores import Key
 
@@ -81,19 +82,25 @@ def regrets(solver: str, case: Case, seeds: list[int]) -> dict[int, float]:
 
 def run(options: argparse.Namespace) -> None:
     """Run solvers on a suite, and store their scores."""
-    instances = options.instances or ([1] if options.suite == "more_wild" else [1, 2, 3])
     for solver in options.solvers:
-        done = {} if options.again else scores.load(options.scores, solver)
         began = time.process_time()
-        for key, problem, budget in SUITES[options.suite](options, solver in PEERS):
-            seeds = [seed for seed in instances if key._replace(instance=seed) not in done]
-            if not seeds:
-                continue
-            for seed, regret in regrets(solver, Case(key, problem, budget), seeds).items():
-                score = problem.score(regret)
-                scores.append(options.scores, solver, key._replace(instance=seed), score)
+        with method_of(solver) as method:
+            run_solver(solver, method, options)
         scores.tidy(options.scores, solver)
         print(f"{solver}: {time.process_time() - began:.0f} s of CPU time", flush=True)
+
+
+def run_solver(solver: str, method: str, options: argparse.Namespace) -> None:
+    """Store the scores of a method under the solver's name."""
+    instances = options.instances or ([1] if options.suite == "more_wild" else [1, 2, 3])
+    done = {} if options.again else scores.load(options.scores, solver)
+    for key, problem, budget in SUITES[options.suite](options, solver in PEERS):
+        seeds = [seed for seed in instances if key._replace(instance=seed) not in done]
+        if not seeds:
+            continue
+        for seed, regret in regrets(method, Case(key, problem, budget), seeds).items():
+            score = problem.score(regret)
+            scores.append(options.scores, solver, key._replace(instance=seed), score)
 
 
 def table(options: argparse.Namespace) -> None:

@@ -17,7 +17,7 @@ _RATE = 0.25
 # One exact repeat says more for sparse noise than a few outliers in a row say against it.
 _FADING_OF_AGREEMENT = 0.07
 # Noise may have shrunk by decades since it was last seen, so one gap caps the typical one.
-_LARGEST_IN_GAPS = 5.0
+_LARGEST_IN_GAPS = 20.0
 # Sharing helps if it leaves less than this share of the difference between two streams.
 _SHARED_BELOW = 0.2
 # Streams are added when this share of a change in value is their own disagreement.
