@@ -7,7 +7,7 @@ from randjax.algorithms.auto import run as runs
 from randjax.algorithms.auto.state import APPRAISING, EVOLVING, SHORTEST_EVOLUTION, AutoState
 from randjax.algorithms.shared import discrete_search
 from randjax.algorithms.shared import gaussian_search as search
-from randjax.algorithms.trust_region.local import Local
+from randjax.algorithms.trust_region.local import ADVANCE, Local
 from randjax.core.task import Task
 
 # A search is given up when its level is this many of its own spreads above the kept one's, but
@@ -77,6 +77,6 @@ def _model_ends(state: AutoState, local: Local, task: Task) -> Bool[Array, ""]:
 
     longest = jnp.where(noise.exact, _LONGEST_MODELLING, _LONGEST_AMONG_OUTLIERS) * task.dim
     slow = (local.points > longest.astype(task.dtype)) & (state.left(task) > 2 * evolution)
-    slow &= ~noise.dense & ~noise.shared
+    slow &= ~noise.dense & ~noise.shared & (local.phase == ADVANCE)
     unclear = noise.dense & (region.halted > _TRIAL_POINTS * (task.dim + 1)) & ~state.sees_clearly
     return region.ended | hopeless | jnp.where(state.finishing, unclear, halted | slow)

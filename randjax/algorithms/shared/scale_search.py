@@ -32,6 +32,7 @@ class Axes(NamedTuple):
         side: 0 to probe both ways; 1 or -1 if the other way has no finite value.
         reach: The steps to the parabola's minimum, from 1 to 10.
         longest: The steps beyond which the parabola dwarfs any gain, or 10 if that is more.
+        descent: How far the values fell along a straight slope, at a step that was too short.
     """
 
     step: Float[Array, " d"]
@@ -40,6 +41,7 @@ class Axes(NamedTuple):
     side: Float[Array, " d"]
     reach: Float[Array, " d"]
     longest: Float[Array, " d"]
+    descent: Float[Array, " d"]
 
 
 class ScaleSearch(NamedTuple):
@@ -99,11 +101,12 @@ def likely_box(task: Task) -> Task:
     return task.replace(bounds=(lower, upper))
 
 
-def first_step(task: Task) -> Float[Array, " d"]:
-    """The step to try first."""
+def first_step(task: Task, boldness: float = 1) -> Float[Array, " d"]:
+    """The step to try first. `boldness` multiplies those that only the start's size suggests."""
     step = FIRST_STEP_IN_SCALES * task.scale
     if task.guessed is not None:
-        step = jnp.where(task.guessed & ~_is_boxed(task), _SHARE_OF_SIZE * _size(task), step)
+        sized = boldness * _SHARE_OF_SIZE * _size(task)
+        step = jnp.where(task.guessed & ~_is_boxed(task), sized, step)
     step = jnp.minimum(step, _room(task))
     return step if task.discrete is None else jnp.where(task.discrete, jnp.ceil(step), step)
 
@@ -113,7 +116,7 @@ def begin(start: Float[Array, " d"], step: Float[Array, " d"], task: Task) -> Sc
     zeros, free = jnp.zeros_like(step), task.lower < task.upper
     return ScaleSearch(
         start,
-        Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1, zeros + jnp.inf),
+        Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1, zeros + jnp.inf, zeros),
         values=jnp.full(2 * task.dim + 2, jnp.inf, task.dtype),
         pending=_both(True, free if task.unordered is None else free & ~task.unordered),
         rounds=jnp.int32(0),
@@ -177,7 +180,9 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     )
     blocked = (a == -b) & (jnp.isfinite(near) != jnp.isfinite(far))
     saturated = (a != -b) & (abs(near - far) < 1e-3 * abs(near)) & (abs(near) > 10 * noise)
-    long = ~blocked & (~finite | saturated | (bend > _LONGEST_BEND * gain))
+    # Beyond a kink the values rise as straight as they fell before it.
+    overshot = (axes.descent > 0) & (jnp.minimum(near, far) > 0)
+    long = ~blocked & (~finite | saturated | overshot | (bend > _LONGEST_BEND * gain))
     flat = change <= noise
     straight = slope > _FARTHEST_MINIMUM * (abs(bend) + noise / 8)
     # Uphill from a wall, the minimum lies at the wall however straight the slope.
@@ -189,7 +194,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     long, short = long & ~lost, jnp.where(lost, jnp.isinf(jnp.min(search.values)), short)
 
     most = 10.0 ** jnp.minimum(2**search.rounds, _MOST_DECADES).astype(task.dtype)
-    shrink = jnp.where(saturated | ~finite, 0, jnp.sqrt(3 * gain / bend))
+    shrink = jnp.where(saturated | overshot | ~finite, 0, jnp.sqrt(3 * gain / bend))
     grow = jnp.where(straight, slope / (10 * abs(bend) + noise), most)
     # Noise hides a change that rounding would not, and a few doublings show it.
     grow = jnp.where((flat & (gap > 0)) | lost, 4, grow)
@@ -219,6 +224,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
             side=jnp.where(blocked & adjustable, jnp.where(jnp.isfinite(near), a, b), axes.side),
             reach=jnp.where(finite & ~flat & ~lost, jnp.clip(slope / (2 * abs(bend)), 1, 10), 1),
             longest=jnp.where(flat | lost, jnp.inf, jnp.fmax(longest, 10)),
+            descent=jnp.where(short & straight, -jnp.minimum(near, far), axes.descent),
         ),
         pending=_both(False, (rescaled | (blocked & adjustable)) & ~last),
         rounds=search.rounds + 1,

@@ -21,7 +21,7 @@ _LARGEST_IN_GAPS = 20.0
 # Sharing helps if it leaves less than this share of the difference between two streams.
 _SHARED_BELOW = 0.2
 # Streams are added when this share of a change in value is their own disagreement.
-_DISAGREEMENT = 0.3
+_DISAGREEMENT, _SLIGHT_DISAGREEMENT = 0.4, 0.1
 # A surprise is checked if it is within these multiples of a typical outlier.
 _SMALLEST_OUTLIER, _LARGEST_OUTLIER = 0.03, 10.0
 
@@ -60,6 +60,11 @@ class Noise(NamedTuple):
     @property
     def dense(self) -> Bool[Array, ""]:
         return ~self.exact & ~self.shared & ~self.sparse
+
+    @property
+    def streams_differ(self) -> Bool[Array, ""]:
+        """Whether sharing leaves any noise in the differences between points."""
+        return self.shared & (self.disagreement > _SLIGHT_DISAGREEMENT)
 
     @property
     def needs_streams(self) -> Bool[Array, ""]:

@@ -10,6 +10,7 @@ from randjax.core.task import Task
 from randjax.core.trees import select
 
 _BESIDE = 1e-3  # in radii
+_SHARE_OF_GAP = 0.01
 
 
 def with_order(local: Local, task: Task) -> Local:
@@ -34,7 +35,9 @@ def with_order(local: Local, task: Task) -> Local:
         points, wanted = select(local.is_polling, polled, (points, wanted))
         asks |= local.is_polling
 
-    offset = _BESIDE * region.frame.sum(axis=1)
+    # So near that the value's own change is small beside the noise.
+    near = jnp.where(region.span < jnp.inf, _SHARE_OF_GAP * noise.gap / region.span, _BESIDE)
+    offset = jnp.fmin(near, _BESIDE) * region.frame.sum(axis=1)
     beside = task.clip(
         region.centre + jnp.where(region.centre + offset > task.upper, -offset, offset)
     )

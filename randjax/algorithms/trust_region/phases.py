@@ -19,10 +19,15 @@ from randjax.core.task import Task
 from randjax.core.trees import select
 
 _NARROW = 0.01  # in first steps
+_BOLDNESS = 3.0
 _MOST_CHECKS = 4
 _AUDIT_SPACING = 2.5
-# Replications double only while the budget still buys this many points for each dimension.
-_LAST_POINTS = 3.0
+# Replications double only while the budget still buys this many points for each dimension; or the
+# fewest, if the search has fitted its streams.
+_LAST_POINTS, _FEWEST_POINTS = 4.0, 1.5
+# A region for n streams reaches this over √n of the way so far. One so many times narrower has
+# fitted them.
+_REOPENING, _OVERFITTED = 0.6, 8.0
 _GROWTH_WITH_STREAMS = 1.5
 
 
@@ -42,7 +47,7 @@ def advance(
         phases = (
             lambda it: _take_centre(_recentred(it, task)),
             _take_audit,
-            _take_sharing,
+            lambda it: _take_sharing(it, task),
             lambda it: _take_points(key, it, left, task),
             *([] if local.poll is None else [lambda it: _take_poll(it, task)]),
         )
@@ -116,15 +121,19 @@ def _take_audit(local: Local) -> Local:
     )
 
 
-def _take_sharing(local: Local) -> Local:
+def _take_sharing(local: Local, task: Task) -> Local:
     # The audit's value is not kept, but its gap is, and its side is that of the nearer match.
     level, nearby = local.region.level, local.meter.means[:, 0]
     other = level + jnp.copysign(local.noise.gap, nearby[1] - level)
     noise = noises.judge_sharing(local.noise, jnp.stack([level, other]), nearby)
     # In a narrow region, rounding alone makes different points agree.
     noise = noise._replace(coarse=noise.coarse & jnp.any(local.extents > _NARROW * local.scale))
+    # Noise hides what a short step gains, and a simulation is rough at short range.
+    axes, unbegun = local.search.axes, local.search.pending[0]
+    step = jnp.where(unbegun, scale_search.first_step(task, _BOLDNESS), axes.step)
+    search = local.search._replace(axes=axes._replace(step=step))
     phase = jnp.where(noise.dense, ADVANCE, CENTRE)
-    return local._replace(noise=noise, phase=phase.astype(jnp.int32))
+    return local._replace(search=search, noise=noise, phase=phase.astype(jnp.int32))
 
 
 def _with_centre_value(local: Local, value: Float[Array, ""]) -> Local:
@@ -166,18 +175,7 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
         imbalance=jnp.where(moved, imbalance[jnp.argmin(values)], noise.imbalance)
     )
 
-    last_points = _LAST_POINTS * (task.dim + 1)
-    affordable = left > 2 * last_points * kind.repeats
-    refines = affordable & noise.needs_streams
-    averages = (
-        affordable
-        & noise.dense
-        & (
-            region.halted.astype(task.dtype)
-            > len(region.archive.values) * jnp.log2(2 * kind.repeats)
-        )
-    )
-    widening = jnp.where(refines, _GROWTH_WITH_STREAMS, jnp.ones_like(left))
+    refines, averages, widening = _replication(local._replace(region=region, noise=noise), left)
     region = region._replace(frame=region.frame * widening, inverse=region.inverse / widening)
     gain = jnp.where(before.span == jnp.inf, 0, before.level - values[0])
     region = jax.lax.cond(
@@ -204,6 +202,22 @@ def _take_points(key: PRNGKeyArray, local: Local, left: Float[Array, ""], task: 
         phase=phase.astype(jnp.int32),
         points=points,
     )
+
+
+def _replication(local: Local, left: Float[Array, ""]) -> tuple[Array, Array, Array]:
+    """Whether to double the shared streams, or the fresh repeats; and the region's widening."""
+    region, noise, repeats = local.region, local.noise, local.kind.repeats
+    rounds = left / (2 * repeats * (len(region.centre) + 1))
+    # More streams move the minimum by a share of the way to it, however narrow the region is.
+    way = jnp.maximum(local.scale, abs(region.centre - local.search.start))
+    reopening = _REOPENING * jax.lax.rsqrt(repeats) / jnp.max(local.extents / way)
+    overfits = noise.streams_differ & (reopening > _OVERFITTED)
+    refines = (noise.needs_streams & (rounds > _LAST_POINTS)) | (
+        overfits & (rounds > _FEWEST_POINTS)
+    )
+    filled = region.halted.astype(left.dtype) > len(region.archive.values) * jnp.log2(2 * repeats)
+    averages = noise.dense & filled & (rounds > _LAST_POINTS)
+    return refines, averages, jnp.where(refines, jnp.maximum(reopening, _GROWTH_WITH_STREAMS), 1)
 
 
 def _take_poll(local: Local, task: Task) -> Local:

@@ -30,7 +30,7 @@ _GOOD_RATIO, _FAIR_RATIO = 0.6, 0.1
 _GROWTH, _SHRINKAGE, _SHRINKAGE_IN_REPAIR, _FASTEST_SHRINKAGE = 2.0, 0.6, 0.9, 0.5
 # A failed step is blamed on the sample while some direction has this share of the span in doubt.
 _DOUBTFUL = 0.15
-_BENDING_RATE, _LARGEST_BEND = 0.09, 0.3
+_BENDING_RATE, _LARGEST_BEND, _BLUR_OF_KINKS = 0.09, 0.3, 30.0
 # In standard deviations of the noise: the gain that one value can confirm, the least span of the
 # model over the region, and the roughness up to which a wider region pays.
 _VISIBLE_GAIN, _LEAST_SPAN, _TOLERABLE_ROUGHNESS = 0.4, 3.0, 0.5
@@ -199,7 +199,9 @@ def plan(
         gradient = growth * model.gradient
         aim, point = aims.take(aim, gradient, solution, unit, grown, steps[0] & ~recentres, task)
         solution = solution._replace(multiplier=aims.damping(aim, gradient))
-    frame = _bent(growth * region.frame, solution, growth * model.gradient, noise, informed)
+    # A mean over few streams has kinks, whose curvature is not the function's.
+    blur = jnp.where(kind.shared, _BLUR_OF_KINKS * roughness, noise)
+    frame = _bent(growth * region.frame, solution, growth * model.gradient, blur, informed)
     frame, resolved = _confined(frame, centre, scale, task)
     inverse = jnp.linalg.inv(frame / scale[:, None]) / scale[None]
     resolved &= jnp.isfinite(jnp.sum(inverse))
