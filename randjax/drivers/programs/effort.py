@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from typing import Any
 
 import jax
@@ -9,11 +10,15 @@ import jax
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # They take a third less time to compile. JAX 0.12 no longer has them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_MOST_ELEMENTS = 8192
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """Compile up to three times as fast, to code that is slower on all but small arrays."""
+    """Compile up to three times as fast, unless large arrays would make the code too slow."""
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", lowered.as_text()))
+    if any(math.prod(map(int, shape[:-1].split("x"))) > _MOST_ELEMENTS for shape in shapes):
+        return _compile(lowered, _OLD_EMITTERS)
     return _compile(lowered, _UNOPTIMISED | _OLD_EMITTERS, _UNOPTIMISED)
 
 
