@@ -37,7 +37,8 @@ def bbob_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Case]:
     import bbob
 
     noises, budgets = options.variants or bbob.NOISES, options.budgets or (30, 1000)
-    for dim, each, noise, name in itertools.product(options.dims, budgets, noises, bbob.FUNCTIONS):
+    dims = options.dims or (2, 5, 10)
+    for dim, each, noise, name in itertools.product(dims, budgets, noises, bbob.FUNCTIONS):
         problem = bbob.BBOB(name, noise, each * dim)
         yield Case(Key("bbob", name, dim, 0, noise, each), problem, each * dim)
 
@@ -50,7 +51,8 @@ def more_wild_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Case
     for name, units, each in grid:
         problem = more_wild.MoreWild(name, units)
         dim = problem.check_dim()
-        yield Case(Key("more_wild", name, dim, 0, units, each), problem, each * dim)
+        if dim in (options.dims or [dim]):
+            yield Case(Key("more_wild", name, dim, 0, units, each), problem, each * dim)
 
 
 def simulation_cases(options: argparse.Namespace, is_peer: bool) -> Iterator[Case]:
@@ -127,7 +129,7 @@ def main() -> None:
     for action in (run, table):
         sub[action].add_argument("suite", choices=SUITES)
         sub[action].add_argument("--solvers", nargs="+", required=action is run)
-    sub[run].add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
+    sub[run].add_argument("--dims", nargs="+", type=int)
     sub[run].add_argument("--instances", nargs="+", type=int)
     sub[run].add_argument("--variants", nargs="+", help="noises, units or peers' replications")
     sub[run].add_argument("--budgets", nargs="+", type=int)

@@ -80,15 +80,16 @@ def table(folder: Path, suite: str, solvers: Sequence[str] | None) -> str:
 
 
 def plot(folder: Path, file: Path) -> None:
-    """Score against budget at d = 5, without noise and averaged over the noises."""
+    """Score against budget on instance 1 at d = 5, without noise and averaged over the noises."""
     from matplotlib.figure import Figure
 
-    runs = frame(folder, "bbob").query("dim == 5")
+    runs = frame(folder, "bbob").query("dim == 5 and instance == 1")
     figure = Figure(figsize=(8.5, 3.4), layout="constrained")
     exact = runs.variant == "none"
     panels = {"No noise": runs[exact], "Mean of three kinds of noise": runs[~exact]}
     for ax, (title, shown) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        curves = shown.groupby(["solver", "budget"]).score.mean().unstack(0)
+        means = shown.groupby(["solver", "budget", "variant"]).score.mean().unstack()
+        curves = means.dropna().mean(axis=1).unstack(0)
         for solver in curves.columns[curves.count() > 1]:
             style = {"color": "black", "linewidth": 2.5} if solver == "auto" else {}
             ax.plot(curves[solver].dropna(), marker="o", markersize=3, label=solver, **style)
