@@ -75,7 +75,7 @@ def record(meter: Meter, points: Float[Array, "b d"], values: Float[Array, " b"]
 
 def streams(shared: Bool[Array, ""], first: Any, stride: Any) -> Int[Array, " 2"]:
     """An order's streams: the same for each point if they are `shared`, and otherwise fresh."""
-    return jnp.where(shared, jnp.array([first, stride]), jnp.array(_FRESH)).astype(jnp.int32)
+    return jnp.where(shared, jnp.array([first, stride], jnp.int32), jnp.array(_FRESH, jnp.int32))
 
 
 def padded(rows: Float[Array, "q ..."], count: int) -> Float[Array, "b ..."]:
