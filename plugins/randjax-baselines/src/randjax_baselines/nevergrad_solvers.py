@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-import nevergrad as ng
 import numpy as np
-from nevergrad.optimization import metamodel
 
 import randjax
 from randjax_baselines.shared import Box, Function, Point, Report, contained, revision
+
+with contained(np.random.default_rng(0)):  # Importing it draws from the global generator.
+    import nevergrad as ng
+    from nevergrad.optimization import metamodel
 
 # A recommendation can cost as much as a step, so it is asked for when the count has grown by this.
 _GROWTH = 1.02
