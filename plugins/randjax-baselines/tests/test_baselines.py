@@ -51,9 +51,11 @@ def test_each_solves_awkward_bowls_with_its_whole_budget(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_noisy_run_repeats_and_leaves_numpys_generator_alone(name):
+    compare = randjax.compare  # Importing JAX draws from NumPy's generator.
+
     def run(outside_seed):
         np.random.seed(outside_seed)
-        results = randjax.compare(name, bowl(), seeds=2, budget=60, history=4, noise="gaussian:0.1")
+        results = compare(name, bowl(), seeds=2, budget=60, history=4, noise="gaussian:0.1")
         assert np.random.random() == np.random.RandomState(outside_seed).random()
         return results.frame
 
