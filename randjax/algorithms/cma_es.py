@@ -12,7 +12,6 @@ from randjax.algorithms.shared import gaussian_search as search
 from randjax.algorithms.shared import opening, scale_search
 from randjax.algorithms.shared.folding import fold
 from randjax.algorithms.shared.opening import Opening
-from randjax.algorithms.shared.stored import restored
 from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
@@ -114,9 +113,7 @@ class CMAES(Algorithm):
     def migrate(
         self, stored: Mapping[str, np.ndarray], fresh: CMAESState, task: Task
     ) -> CMAESState:
-        # Revision 1 had no opening, and worked with the task's own scale.
-        state = restored(fresh._replace(opening=None), stored, ".method")
-        return state._replace(opening=opening.skipped(fresh.opening, task))
+        return opening.migrated(stored, fresh, task)
 
     def _evolve(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], given: Task

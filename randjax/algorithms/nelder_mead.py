@@ -12,7 +12,6 @@ from randjax.algorithms.shared import opening
 from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.algorithms.shared.folding import fold, unfold
 from randjax.algorithms.shared.opening import Opening
-from randjax.algorithms.shared.stored import restored
 from randjax.algorithms.shared.wrapping import when
 from randjax.core.algorithm import Algorithm
 from randjax.core.fields import Number, number, option
@@ -132,19 +131,14 @@ class NelderMead(Algorithm):
         return state.stopped
 
     def collapsed(self, state: NelderMeadState, task: Task) -> Bool[Array, ""] | bool:
-        lowest, highest = (
-            jnp.min(state.values),
-            jnp.max(state.values, where=state.values < jnp.inf, initial=-jnp.inf),
-        )
-        unsettled = _is_unsettled(state.first_value, lowest, highest)
+        highest = jnp.max(state.values, where=state.values < jnp.inf, initial=-jnp.inf)
+        unsettled = _is_unsettled(state.first_value, jnp.min(state.values), highest)
         return self.tolerance is None and state.flattened | unsettled
 
     def migrate(
         self, stored: Mapping[str, np.ndarray], fresh: NelderMeadState, task: Task
     ) -> NelderMeadState:
-        # Revision 1 had no opening, and worked with the task's own scale.
-        state = restored(fresh._replace(opening=None), stored, ".method")
-        return state._replace(opening=opening.skipped(fresh.opening, task))
+        return opening.migrated(stored, fresh, task)
 
     def _begin(self, task: Task) -> NelderMeadState:
         if self.simplex is None:

@@ -4,13 +4,15 @@ The method keeps an `Opening` in the field `opening` of its state, works on the 
 passes its batches and states through `propose` and `update`. With `None` they change nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from randjax.algorithms.shared import scale_search
+from randjax.algorithms.shared.stored import restored
 from randjax.algorithms.shared.wrapping import when
 from randjax.core.state import Batch
 from randjax.core.task import Task
@@ -47,6 +49,12 @@ def skipped(opening: Opening | None, task: Task) -> Opening | None:
         return None
     mask, search = jnp.zeros_like(opening.mask), scale_search.skipped(opening.search)
     return opening._replace(search=search, mask=mask, scale=task.scale)
+
+
+def migrated(stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
+    """The state of a revision that had no opening, and so worked with the task's own scale."""
+    state = restored(fresh._replace(opening=None), stored, ".method")
+    return state._replace(opening=skipped(fresh.opening, task))
 
 
 def scaled(opening: Opening | None, task: Task) -> Task:

@@ -90,11 +90,8 @@ def begin(
     key: PRNGKeyArray, start: Float[Array, " d"], rows: int, task: Task
 ) -> tuple[Frame, UnitSearch]:
     """A search by batches of `rows`. It is `done` at once if the budget has no room for it."""
-    searched, guess, budget = (
-        _searched(task),
-        scale_search.plain_scale(task),
-        task.budget.astype(task.dtype),
-    )
+    searched, guess = _searched(task), scale_search.plain_scale(task)
+    budget = task.budget.astype(task.dtype)
     count = jnp.sum(searched, dtype=task.dtype)
     tied = (2 * count > _ROUND_SHARE * budget) | (task.dim > _MOST_AXES)
     together = guess / 10 * sampling.rademacher(key, guess.shape, task.dtype)
