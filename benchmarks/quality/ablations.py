@@ -12,6 +12,7 @@ _PARTS = {
     "auto/no_model": ("auto.method.MAX_WHOLE_DIM", 0),
     "auto/no_model_restarts": ("auto.schedule._LONG_RUN", 0),
     "auto/no_advice": ("auto.curvature._MAX_UNEXPLAINED", 0.0),
+    "auto/no_trend": ("auto.trend._MAX_DIM", 0),
     "auto/no_sharing": ("trust_region.noise._SHARED_BELOW", 0.0),
     "auto/no_elite": ("auto.elite._SETTLED", float("inf")),
 }

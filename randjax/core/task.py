@@ -64,6 +64,11 @@ class Task(eqx.Module):
         return self.x0.dtype
 
     @property
+    def is_plain(self) -> bool:
+        """Whether points are evaluated as proposed, neither rounded nor repaired."""
+        return self.discrete is None and not self.constrained
+
+    @property
     def lower(self) -> Float[Array, " d"]:
         """The lower bounds, `-inf` where there is none."""
         return jnp.full(self.dim, -jnp.inf, self.dtype) if self.bounds is None else self.bounds[0]

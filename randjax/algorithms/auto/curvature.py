@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
+from randjax.algorithms.auto import quadratic
 from randjax.algorithms.shared.gaussian_search import Gaussian
 from randjax.core.task import Task
 
-# Above this, the quadratic has no cross terms: their fit costs d⁶.
-_MAX_CROSS_TERM_DIM = 24
 # The share of the values' variance that a fit may leave unexplained and still be believed.
 _MAX_UNEXPLAINED = 0.3
 _PAUSE_AFTER_A_POOR_FIT = 4
@@ -23,7 +21,7 @@ _REACH, _LEAST_ZOOM = 2.0, 0.4
 
 
 class Adviser(NamedTuple):
-    """The latest points, in free coordinates. Empty and rejected rows have the value `inf`.
+    """The latest points, newest first, in free coordinates. Empty and rejected rows are `inf`.
 
     Attributes:
         wait: The batches until the next fit.
@@ -38,9 +36,9 @@ class Adviser(NamedTuple):
     zoom: Float[Array, ""]
 
 
-def begin(rows: int, task: Task) -> Adviser:
-    """Room for two points a coefficient, in whole batches of `rows`."""
-    count = rows * -(-2 * _count_terms(task.dim) // rows)
+def begin(rows: int, least: int, task: Task) -> Adviser:
+    """Room for its own fit to batches of `rows`, and for at `least` so many points."""
+    count = max(_recent(rows, task.dim), least)
     points = jnp.zeros((count, task.dim), task.dtype)
     return Adviser(points, points[:, 0] + jnp.inf, jnp.int32(1), points[0], points[0, 0])
 
@@ -60,9 +58,9 @@ def advise(
 ) -> tuple[Gaussian, Adviser]:
     """Fit anew, bend the distribution towards the inverse Hessian, and suggest the minimum."""
     unit, root_dim = gaussian.step_size * task.scale, task.dim**0.5
-    steps = (adviser.points - gaussian.mean[None]) / unit[None]
-    z = jnp.linalg.solve(gaussian.factor, steps.T)
-    gradient, hessian, unexplained = _fit(z, adviser.values)
+    recent = _recent(rows, task.dim)
+    z = quadratic.whiten(adviser.points[:recent], gaussian, task)
+    gradient, hessian, unexplained = _fit(z, adviser.values[:recent])
     curvatures, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
     # No curvature is believed to be smaller than the fit's error can hide.
     doubt = jnp.sqrt(unexplained) * jnp.linalg.norm(gradient) / task.dim
@@ -72,14 +70,12 @@ def advise(
     newton = -slopes / jnp.maximum(curvatures, abs(slopes) / reach)
     newton /= jnp.maximum(jnp.linalg.norm(newton) / reach, 1)
     zoom = jnp.clip(1.5 * jnp.linalg.norm(newton) / root_dim, _LEAST_ZOOM, 1)
-    logs = jnp.log(curvatures)
-    logs = jnp.clip(logs - jnp.mean(logs), -2, 2)
-    stretch = jnp.exp((1 - unexplained / _MAX_UNEXPLAINED) * (jnp.mean(logs) - logs) / 4)
-    bent = gaussian.factor @ ((axes * stretch[None]) @ axes.T)
+    trust = 1 - unexplained / _MAX_UNEXPLAINED
+    bent = quadratic.bend(gaussian.factor, curvatures, axes, trust / 2)
 
-    fits = (unexplained < _MAX_UNEXPLAINED) & jnp.isfinite(jnp.sum(newton + stretch))
-    period = max(round(_count_terms(task.dim) / (3 * rows)), 1)
-    filling = age <= len(adviser.values) // rows + 8
+    fits = (unexplained < _MAX_UNEXPLAINED) & jnp.isfinite(jnp.sum(newton) + jnp.sum(bent))
+    period = max(round(quadratic.count_terms(task.dim) / (3 * rows)), 1)
+    filling = age <= recent // rows + 8
     wait = jnp.where(fits | filling, period, _PAUSE_AFTER_A_POOR_FIT * period)
     step = jnp.where(fits, unit * (gaussian.factor @ (axes @ newton)), 0)
     return gaussian._replace(factor=jnp.where(fits, bent, gaussian.factor)), adviser._replace(
@@ -96,12 +92,9 @@ def follow(gaussian: Gaussian, adviser: Adviser) -> Gaussian:
     )
 
 
-def _count_terms(dim: int) -> int:
-    return 1 + 2 * dim + len(_cross_terms(dim)[0])
-
-
-def _cross_terms(dim: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(dim if dim <= _MAX_CROSS_TERM_DIM else 0, 1)
+def _recent(rows: int, dim: int) -> int:
+    """Two points a coefficient, in whole batches of `rows`."""
+    return rows * -(-2 * quadratic.count_terms(dim) // rows)
 
 
 def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, Array, Array]:
@@ -110,7 +103,7 @@ def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, Arr
     Cross terms wait until there are enough points for them.
     """
     dim, dtype, known = len(z), z.dtype, jnp.isfinite(values)
-    count, terms = jnp.sum(known, dtype=dtype), _count_terms(dim)
+    count, terms = jnp.sum(known, dtype=dtype), quadratic.count_terms(dim)
     crossed = count >= terms + dim // 2 + 2
     spare = count - jnp.where(crossed, terms, 1 + 2 * dim).astype(dtype)
 
@@ -121,20 +114,9 @@ def _fit(z: Float[Array, "d n"], values: Float[Array, " n"]) -> tuple[Array, Arr
     target = weights * (target - jnp.sum(weights**2 * target) / jnp.sum(weights**2))
     target /= jnp.max(abs(target))
     target /= jnp.linalg.norm(target)
-    first, second = _cross_terms(dim)
-    products = jnp.where(crossed, z[first] * z[second], 0)
-    design = jnp.concatenate([jnp.ones_like(z[:1]), z, z**2 / 2, products]) * weights[None]
-
-    gram = design @ design.T
-    balance = jax.lax.rsqrt(jnp.diag(gram) + float(jnp.finfo(dtype).tiny) ** 0.5)
-    ridge = 30 * float(jnp.finfo(dtype).eps) * jnp.eye(terms, dtype=dtype)
-    regularised = gram * jnp.outer(balance, balance) + ridge
-    root = jax.lax.linalg.cholesky(regularised, symmetrize_input=False)
-    fitted = balance * jax.scipy.linalg.cho_solve((root, True), balance * (design @ target))
+    design = quadratic.terms(z, crossed) * weights[None]
+    fitted = quadratic.solve(design, (design @ target)[:, None])[:, 0]
     unexplained = jnp.sum((fitted @ design - target) ** 2) * count / spare
     sound = (spare >= 2) & jnp.isfinite(unexplained)
-
-    fitted = jnp.where(sound, fitted, 0)
-    cross = jnp.zeros((dim, dim), dtype).at[first, second].set(fitted[1 + 2 * dim :])
-    hessian = jnp.diag(fitted[1 + dim : 1 + 2 * dim]) + cross + cross.T
-    return fitted[1 : 1 + dim], hessian, jnp.where(sound, unexplained, 1)
+    derivatives = quadratic.derivatives(jnp.where(sound, fitted, 0), dim)
+    return *derivatives, jnp.where(sound, unexplained, 1)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.auto import curvature, noise_gauge
+from randjax.algorithms.auto import curvature, noise_gauge, trend
 from randjax.algorithms.auto import elite as elites
 from randjax.algorithms.auto import run as runs
 from randjax.algorithms.shared import gaussian_search as search
@@ -58,22 +58,21 @@ class _Probe(NamedTuple):
 def begin(run: runs.Run, rows: int, task: Task) -> Evolution:
     """A search in batches of `rows` that has measured nothing."""
     # Rounded or repaired points are not where the distribution put them.
-    is_plain = task.discrete is None and not task.constrained
-    fits = is_plain and task.dim <= search.MAX_FULL_DIM
+    fits = task.is_plain and task.dim <= search.MAX_FULL_DIM
     return Evolution(
         run,
         noise_gauge.begin(run.answer),
         steps=jnp.int32(0),
         exhausted=jnp.array(False),
         elite=elites.begin(run),
-        adviser=curvature.begin(rows, task) if fits else None,
+        adviser=curvature.begin(rows, trend.window(task.dim), task) if fits else None,
         repaired=task.x0 if task.constrained else None,
     )
 
 
 def with_run(evolution: Evolution, run: runs.Run, rows: int, task: Task) -> Evolution:
     """Another run takes the present one's place."""
-    adviser = evolution.adviser and curvature.begin(rows, task)
+    adviser = evolution.adviser and curvature.begin(rows, trend.window(task.dim), task)
     elite = elites.begin(run, evolution.elite.floor)
     return evolution._replace(run=run, exhausted=jnp.array(False), elite=elite, adviser=adviser)
 
@@ -123,13 +122,8 @@ def advance(
     level = jnp.where(gauge.sparse, jnp.maximum(level, run.level), level)
     gaussian, progress, exhausted = search.review(gaussian, run.progress, level, flat, task)
     if adviser is not None:
-        gaussian, adviser = each_when(
-            adviser.wait <= 0,
-            lambda both, age, task: curvature.advise(*both, len(values), age, task),
-            (gaussian, adviser),
-            run.age,
-            task,
-        )
+        floor = jnp.minimum(evolution.elite.floor, jnp.min(values))
+        gaussian, adviser = _refit(gaussian, adviser, run, floor, len(values), task)
     run = run._replace(gaussian=gaussian, progress=progress)
     elite, run = elites.review(evolution.elite, run, purpose.tests_elite, memo.free, values)
     run = runs.average(run, reading, middle)
@@ -137,6 +131,27 @@ def advance(
         run = run._replace(answer=jnp.where(task.unordered, gaussian.mean, run.answer))
     repaired = batch.x[0] if task.constrained else None
     return Evolution(run, gauge, evolution.steps + 1, exhausted, elite, adviser, repaired)
+
+
+def _refit(
+    gaussian: search.Gaussian,
+    adviser: curvature.Adviser,
+    run: runs.Run,
+    floor: Float[Array, ""],
+    rows: int,
+    task: Task,
+) -> tuple[search.Gaussian, curvature.Adviser]:
+    """Fit the quadratics that are due."""
+    gaussian, adviser = each_when(
+        adviser.wait <= 0,
+        lambda both, age, task: curvature.advise(*both, rows, age, task),
+        (gaussian, adviser),
+        run.age,
+        task,
+    )
+    if trend.window(task.dim):
+        gaussian = each_when(trend.is_due(run, rows), trend.follow, gaussian, adviser, floor, task)
+    return gaussian, adviser
 
 
 def _read(

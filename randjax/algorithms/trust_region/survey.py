@@ -119,4 +119,4 @@ def _least_known(
     doubts = doubts.reshape(rows, -1)
     chosen = jnp.arange(rows) * doubts.shape[1] + jnp.argmax(doubts, axis=1)
     worst = jnp.argmax(jnp.max(doubts, axis=1))
-    return points[chosen[(worst + jnp.arange(rows)) % rows]], jnp.max(doubts)
+    return points[jnp.roll(chosen, -worst)], jnp.max(doubts)
