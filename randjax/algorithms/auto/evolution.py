@@ -150,7 +150,8 @@ def _refit(
         task,
     )
     if trend.window(task.dim):
-        gaussian = each_when(trend.is_due(run, rows), trend.follow, gaussian, adviser, floor, task)
+        due = trend.is_due(run, rows)
+        gaussian = each_when(due, trend.follow, gaussian, adviser, floor, run.noisiness, task)
     return gaussian, adviser
 
 

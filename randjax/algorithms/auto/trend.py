@@ -40,17 +40,24 @@ def is_due(run: Run, rows: int) -> Bool[Array, ""]:
 
 
 @jax.default_matmul_precision("highest")
-def follow(gaussian: Gaussian, adviser: Adviser, floor: Float[Array, ""], task: Task) -> Gaussian:
+def follow(
+    gaussian: Gaussian,
+    adviser: Adviser,
+    floor: Float[Array, ""],
+    noisiness: Float[Array, ""],
+    task: Task,
+) -> Gaussian:
     """Move towards the fit's minimum and take on its shape. No value lies below `floor`.
 
-    Under noise no probe could test the move, so it is no longer than a typical sample.
+    No probe could test the move, so it is no longer than a typical sample. It is shorter the more
+    the ranks still say: in a lopsided bowl the fit's minimum is off, and theirs is not.
     """
     z = quadratic.whiten(adviser.points, gaussian, task)
     gradient, hessian, doubt = _fit(z, adviser.values - floor)
     curvatures, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
     curvatures = jnp.maximum(curvatures, 0) + doubt
     newton = -(gradient @ axes) / curvatures
-    newton /= jnp.maximum(jnp.linalg.norm(newton) / task.dim**0.5, 1)
+    newton *= jnp.minimum(noisiness, 1) / jnp.maximum(jnp.linalg.norm(newton) / task.dim**0.5, 1)
     mean = gaussian.mean + gaussian.step_size * task.scale * (gaussian.factor @ (axes @ newton))
     factor = quadratic.bend(gaussian.factor, curvatures, axes, 1.0)
     sound = jnp.isfinite(jnp.sum(mean) + jnp.sum(factor))
