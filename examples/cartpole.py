@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 import randjax
 
 MEMBERS, WIDTH, SOLVED = 128, 256, 475
-LEARNING_RATE, RADIUS = 0.1, 0.1
+LEARNING_RATE, RADIUS = 0.03, 0.03
 ENVIRONMENT, SETTINGS = gymnax.make("CartPole-v1")
 
 
