@@ -28,7 +28,7 @@ T = TypeVar("T")
 Words = UInt32[Array, " words"]
 
 _MOST_WORDS_IN_ONE_KERNEL = 2048
-_MOST_WORDS_UNOPTIMISED = 16_384
+_MOST_WORDS_COMPILED_QUICKLY = 2**16
 _LIBRARY_CALLS = re.compile(r"stablehlo\.(convolution|custom_call|dot|fft|scatter|sort)")
 
 
@@ -177,7 +177,7 @@ def build_step(recipe: Recipe) -> Draft:
 
     if at.plan.stop <= _MOST_WORDS_IN_ONE_KERNEL and not _LIBRARY_CALLS.search(text):
         whole = lower(as_one_kernel, *arguments)
-    is_small = at.plan.stop <= _MOST_WORDS_UNOPTIMISED
+    is_small = at.plan.stop <= _MOST_WORDS_COMPILED_QUICKLY
     compile_: Any = compile_quickly if is_small else jax.stages.Lowered.compile
 
     def compile_either() -> jax.stages.Compiled:
