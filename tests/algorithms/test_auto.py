@@ -58,7 +58,7 @@ def regret(name, budget, method="auto", **settings):
 
 @BOTH
 def test_the_model_solves_a_quadratic_in_few_evaluations(method):
-    assert regret("quadratic", 80, method) < 1e-6
+    assert regret("quadratic", 100, method) < 1e-8
 
 
 @BOTH

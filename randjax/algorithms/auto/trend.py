@@ -17,7 +17,7 @@ from randjax.algorithms.auto.run import Run
 from randjax.algorithms.shared.gaussian_search import Gaussian
 from randjax.core.task import Task
 
-# The window grows as d³, and in more dimensions a run moves on before it has filled.
+# The window grows as d³, and in twenty dimensions the fit gains nothing.
 _MAX_DIM = 12
 # In points for each coefficient: the window, the least for a fit, and those between two fits.
 _WINDOW, _FEWEST, _FRESH = 16, 4, 2.5
