@@ -64,7 +64,7 @@ class Task(eqx.Module):
         return self.x0.dtype
 
     @property
-    def is_plain(self) -> bool:
+    def _is_plain(self) -> bool:
         """Whether points are evaluated as proposed, neither rounded nor repaired."""
         return self.discrete is None and not self.constrained
 

@@ -58,7 +58,7 @@ class _Probe(NamedTuple):
 def begin(run: runs.Run, rows: int, task: Task) -> Evolution:
     """A search in batches of `rows` that has measured nothing."""
     # Rounded or repaired points are not where the distribution put them.
-    fits = task.is_plain and task.dim <= search.MAX_FULL_DIM
+    fits = task._is_plain and task.dim <= search.MAX_FULL_DIM
     return Evolution(
         run,
         noise_gauge.begin(run.answer),

@@ -42,7 +42,7 @@ _NARROWEST_HOP = 0.03
 
 def most_points_a_fit(workers: int, task: Task) -> int:
     """The model's rows. A repair or a rounding completes only the first of its points."""
-    return max(workers, _MOST_POINTS_A_FIT if task.is_plain else 1)
+    return max(workers, _MOST_POINTS_A_FIT if task._is_plain else 1)
 
 
 def points_a_fit(state: AutoState, workers: int, task: Task) -> Int[Array, ""]:

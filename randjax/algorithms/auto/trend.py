@@ -16,6 +16,7 @@ from randjax.algorithms.auto.curvature import Adviser
 from randjax.algorithms.auto.run import Run
 from randjax.algorithms.shared.gaussian_search import Gaussian
 from randjax.core.task import Task
+from randjax.core.trees import select
 
 # The window grows as d³, and in twenty dimensions the fit gains nothing.
 _MAX_DIM = 12
@@ -61,9 +62,7 @@ def follow(
     mean = gaussian.mean + gaussian.step_size * task.scale * (gaussian.factor @ (axes @ newton))
     factor = quadratic.bend(gaussian.factor, curvatures, axes, 1.0)
     sound = jnp.isfinite(jnp.sum(mean) + jnp.sum(factor))
-    return gaussian._replace(
-        mean=jnp.where(sound, mean, gaussian.mean), factor=jnp.where(sound, factor, gaussian.factor)
-    )
+    return select(sound, gaussian._replace(mean=mean, factor=factor), gaussian)
 
 
 def _fit(z: Float[Array, "d n"], heights: Float[Array, " n"]) -> tuple[Array, Array, Array]:

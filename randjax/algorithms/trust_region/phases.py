@@ -85,7 +85,7 @@ def _check(local: Local) -> Local:
 
 def _recentred(local: Local, task: Task) -> Local:
     """The search about its centre as that was evaluated, rounded or repaired."""
-    if task.is_plain:
+    if task._is_plain:
         return local
     centre = local.meter.points[0]
     region, search = local.region._replace(centre=centre), local.search._replace(start=centre)
