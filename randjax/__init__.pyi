@@ -21,14 +21,10 @@ from .algorithms.spsa import SPSA as SPSA
 from .algorithms.tikhomirov import Tikhomirov as Tikhomirov
 from .algorithms.trust_region import TrustRegion as TrustRegion
 from .algorithms.upls import UPLS as UPLS
+from .checks.fields import Number as Number
+from .checks.fields import number as number
+from .checks.fields import option as option
 from .core.algorithm import Algorithm as Algorithm
-from .core.black_box import BlackBox as BlackBox
-from .core.fields import Number as Number
-from .core.fields import number as number
-from .core.fields import option as option
-from .core.markers import Choice as Choice
-from .core.markers import Integer as Integer
-from .core.markers import Real as Real
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.solver import Solver as Solver
@@ -38,6 +34,7 @@ from .core.state import Info as Info
 from .core.state import State as State
 from .core.task import Task as Task
 from .core.traits import Traits as Traits
+from .core.wrapper import Wrapper as Wrapper
 from .drivers.checkpoints.snapshot import load_state as load_state
 from .drivers.checkpoints.snapshot import save_state as save_state
 from .drivers.checkpoints.table import read_evaluations as read_evaluations
@@ -53,12 +50,16 @@ from .experiments.results import Results as Results
 from .experiments.results import load as load
 from .gradients import grad as grad
 from .gradients import value_and_grad as value_and_grad
+from .objectives.black_box import BlackBox as BlackBox
 from .problems import Problem as Problem
 from .registry import INTERFACE_VERSION as INTERFACE_VERSION
 from .registry import PluginError as PluginError
 from .registry import available as available
 from .registry import make as make
 from .registry import register as register
+from .variables.markers import Choice as Choice
+from .variables.markers import Integer as Integer
+from .variables.markers import Real as Real
 
 __version__: str
 _IMPORTED_AT: float

@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "randjax"
-LAYERS = "core sampling gradients theory algorithms drivers problems experiments".split()  # noqa: SIM905
+LAYERS = [
+    *("checks", "compiler", "storage", "variables", "objectives", "core", "sampling"),
+    *("gradients", "theory", "algorithms", "drivers", "problems", "experiments"),
+]
 
 
 def imported_parts(paths):

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.matyas import scheduled_step
+from randjax.checks.fields import Number, is_traced, number
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import Number, is_traced, number
 from randjax.core.state import Batch
 from randjax.core.task import Task
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.shared.wrapping import as_count, tell_if, when
+from randjax.algorithms.shared.wrapping import as_count, tell_if
+from randjax.checks.fields import number
+from randjax.compiler.control_flow import fusion_barrier, select, when
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.fields import number
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
-from randjax.core.trees import once, select
 from randjax.registry import read_method
 
 T = TypeVar("T")
@@ -103,7 +103,7 @@ class Chain(Algorithm):
         grouped = any(batch.groups is not None for batch in batches)
         shared = any(batch.streams is not None for batch in batches)
         padded = [_pad(batch, size, shared) for batch in batches]
-        x, mask, groups, streams = once(_pick(state.stage, padded))
+        x, mask, groups, streams = fusion_barrier(_pick(state.stage, padded))
         groups, guide = (
             groups if grouped else None,
             _pick(state.stage, [b.guide for b in batches]),

@@ -12,13 +12,12 @@ from randjax.algorithms.shared import gaussian_search as search
 from randjax.algorithms.shared import opening, scale_search
 from randjax.algorithms.shared.folding import fold
 from randjax.algorithms.shared.opening import Opening
-from randjax.algorithms.shared.wrapping import when
-from randjax.core.algorithm import Algorithm, Stage
-from randjax.core.fields import Number, number, option
+from randjax.checks.fields import Number, number, option
+from randjax.compiler.control_flow import fusion_barrier, select, when
+from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import once, select
 
 _LARGEST_FULL_DIM = 5000
 _MAX_BATCHES = 512
@@ -90,7 +89,7 @@ class CMAES(Algorithm):
         # The first generation includes the start, so that no answer is worse than it.
         at_start = (jnp.arange(size) == 0)[:, None] & jnp.isinf(state.level) & (state.restarts == 0)
         normals = jnp.where(at_start, 0, sampling.normal(key, (size, task.dim), task.dtype))
-        draws = search.stretch(state.gaussian, once(normals))
+        draws = search.stretch(state.gaussian, fusion_barrier(normals))
         points = fold(search.points(state.gaussian, draws, task), task)
         points = jnp.where(at_start, task.x0[None], points)
         return opening.propose(
@@ -115,15 +114,12 @@ class CMAES(Algorithm):
     ) -> CMAESState:
         return opening.migrated(stored, fresh, task)
 
-    def _in_stages(self, state: CMAESState, task: Task) -> list[Stage]:
-        return opening.stages(self, state, task, self._first_run)
-
     def _evolve(
         self, state: CMAESState, batch: Batch, values: Float[Array, " b"], given: Task
     ) -> CMAESState:
         task, state = opening.scaled(state.opening, given), state._replace(opening=None)
         size = len(values)
-        ranks, flat = once((search.rank(values), search.is_flat(values)))
+        ranks, flat = fusion_barrier((search.rank(values), search.is_flat(values)))
         merits = search.penalised(ranks, batch.distance, jnp.isfinite(values), task.dim)
         weights = search.log_weights(values, merits, size, flat)
         gaussian = search.learn(state.gaussian, batch.memo, weights, task)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.shared.box_search import BoxSearch, check_halton_dim
-from randjax.core.fields import option
+from randjax.checks.fields import option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits

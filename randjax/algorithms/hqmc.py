@@ -10,12 +10,13 @@ from randjax.algorithms.restart import RestartState, restart
 from randjax.algorithms.shared.box_search import check_halton_dim
 from randjax.algorithms.shared.wrapping import as_count
 from randjax.algorithms.upls import UPLS, PollOptions
+from randjax.checks.fields import Number, number, option
+from randjax.compiler.control_flow import select
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import cast_floats, lowest_row, select
+from randjax.core.trees import cast_floats, lowest_row
 
 # Enough for a run to fix the first few binary digits of each coordinate.
 _LEAST_HALVINGS_PER_DIM = 20

@@ -10,7 +10,7 @@ from randjax.algorithms.shared.approximation.loop import StochasticApproximation
 from randjax.algorithms.shared.approximation.probes import Probes
 from randjax.algorithms.shared.approximation.state import ApproximationState
 from randjax.algorithms.shared.approximation.steps import Schedule
-from randjax.core.fields import Number, number, option
+from randjax.checks.fields import Number, number, option
 from randjax.core.task import Task
 from randjax.gradients import Kernel, Law, build_kernels
 from randjax.gradients.laws import as_law

@@ -6,7 +6,7 @@ import math
 from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, StochasticApproximation
 from randjax.algorithms.shared.approximation.probes import Probes
 from randjax.algorithms.shared.approximation.steps import Schedule
-from randjax.core.fields import Number, number
+from randjax.checks.fields import Number, number
 from randjax.core.task import Task
 from randjax.core.traits import Traits
 from randjax.gradients import Coordinate

@@ -12,8 +12,8 @@ from randjax.algorithms.nelder_mead import NelderMead, check_simplex_dim
 from randjax.algorithms.random_search import RandomSearch
 from randjax.algorithms.replicate import MIN_RUNS, replicate
 from randjax.algorithms.shared.wrapping import as_count
+from randjax.checks.fields import Number, number, option
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from randjax import sampling
+from randjax.checks.fields import Number, number
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import Number, number
 from randjax.core.state import Batch
 from randjax.core.task import Task
 

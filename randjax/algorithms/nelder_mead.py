@@ -12,13 +12,12 @@ from randjax.algorithms.shared import opening
 from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.algorithms.shared.folding import fold, unfold
 from randjax.algorithms.shared.opening import Opening
-from randjax.algorithms.shared.wrapping import when
-from randjax.core.algorithm import Algorithm, Stage
-from randjax.core.fields import Number, number, option
+from randjax.checks.fields import Number, number, option
+from randjax.compiler.control_flow import fusion_barrier, when
+from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import once
 
 MAX_DIM = 2000
 
@@ -140,9 +139,6 @@ class NelderMead(Algorithm):
     ) -> NelderMeadState:
         return opening.migrated(stored, fresh, task)
 
-    def _in_stages(self, state: NelderMeadState, task: Task) -> list[Stage]:
-        return opening.stages(self, state, task, self._begin)
-
     def _begin(self, task: Task) -> NelderMeadState:
         if self.simplex is None:
             simplex = self._regular_simplex(task)
@@ -165,13 +161,13 @@ class NelderMead(Algorithm):
 
     def _next_point(self, state: NelderMeadState, task: Task) -> Batch:
         # Every move takes one vertex along a line: to the others' centroid, or to the pivot.
-        vertex = once(state.simplex[state.moving])
+        vertex = fusion_barrier(state.simplex[state.moving])
         used, dim = self._vertices(task)
         toward = _indices(task) == state.pivot
         toward = jnp.where(state.phase == _SHRINK, toward, used)
         offsets = jnp.where(toward[:, None], state.simplex - vertex[None], 0)
         step = self._reach(state, dim) * jnp.sum(offsets, axis=0)
-        trial = once(jnp.where(jnp.isfinite(vertex + step), vertex + step, vertex))
+        trial = fusion_barrier(jnp.where(jnp.isfinite(vertex + step), vertex + step, vertex))
 
         x = trial if task.bounds is None else fold(trial, task)
         # A simplex a few roundings wide can cycle for ever, so that width counts as none.
@@ -196,20 +192,22 @@ class NelderMead(Algorithm):
         is_best = value < jnp.min(state.values)
         kept = jnp.where(reflecting, is_best | (beaten > 1), sweeping | (value < state.to_beat))
         kept |= (phase == _CONTRACT_OUTSIDE) & (value == state.to_beat)
-        kept, beaten, is_best = once((kept, beaten, is_best))
+        kept, beaten, is_best = fusion_barrier((kept, beaten, is_best))
         replaced = kept & (indices == state.moving)
         scores = jnp.where(replaced, value, state.values)
 
-        lowest, highest = once((jnp.min(scores), jnp.max(jnp.where(used, scores, -jnp.inf))))
+        lowest, highest = fusion_barrier(
+            (jnp.min(scores), jnp.max(jnp.where(used, scores, -jnp.inf)))
+        )
         shrinks = ~kept & ((phase == _CONTRACT_OUTSIDE) | (phase == _CONTRACT_INSIDE))
         pivot = jnp.where(shrinks, _first(scores == lowest), state.pivot)
         shrunk = used if self.remeasure else used & (indices != pivot)
         waiting = jnp.where(shrinks, shrunk, state.waiting & (indices != state.moving))
         # A shrink goes from the best vertex to the worst, as SciPy's does.
-        waiting, pivot, next_value = once(
+        waiting, pivot, next_value = fusion_barrier(
             (waiting, pivot, jnp.min(jnp.where(waiting, scores, jnp.inf)))
         )
-        following = once(_first(waiting & (scores == next_value)))
+        following = fusion_barrier(_first(waiting & (scores == next_value)))
         sweeps_on = following <= task.dim
 
         contraction = jnp.where(beaten > 0, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE)

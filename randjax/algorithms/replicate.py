@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.algorithms.shared.wrapping import as_count, tell_if
+from randjax.checks.fields import Number, is_traced, number
+from randjax.compiler.control_flow import fusion_barrier, select
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.fields import Number, is_traced, number
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
-from randjax.core.trees import once, select
 from randjax.registry import read_method
 
 MIN_RUNS = 5
@@ -160,7 +160,7 @@ class Replicate(Algorithm):
         asked, key = batch.memo
         differs = jnp.isfinite(values) & (state.tally.finite > 0) & (values != state.tally.mean)
         state = state._replace(noisy=state.noisy | jnp.any(differs), key=key)
-        tally = once(self._add(state.tally, batch.mask, values))
+        tally = fusion_barrier(self._add(state.tally, batch.mask, values))
 
         failed = tally.failed > tally.finite
         alive = asked.mask & ~failed
@@ -171,7 +171,7 @@ class Replicate(Algorithm):
             pending |= alive & jnp.any(same & pending[None], axis=1)
         if asked.groups is not None:
             pending = alive & jnp.zeros_like(pending).at[asked.groups].max(pending)[asked.groups]
-        repeating = once(jnp.any(pending))
+        repeating = fusion_barrier(jnp.any(pending))
 
         means = jnp.where(failed, jnp.inf, tally.mean)
         inner = tell_if(~repeating, self.method, state.inner, asked.repaired_as(batch), means)

@@ -10,14 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.shared.box_search import check_halton_dim, into_box
-from randjax.algorithms.shared.wrapping import when
+from randjax.checks.fields import Number, is_traced, number, option
+from randjax.compiler.control_flow import select, when
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.fields import Number, is_traced, number, option
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
 from randjax.registry import read_method
 
 _RUNS_OF_AN_ENDLESS_METHOD = 4

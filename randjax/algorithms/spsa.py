@@ -14,7 +14,7 @@ from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, Stochas
 from randjax.algorithms.shared.approximation.probes import Probes
 from randjax.algorithms.shared.approximation.scaled import ScaledState, ScaledSteps
 from randjax.algorithms.shared.approximation.steps import Schedule, Steps
-from randjax.core.fields import Number, number, option
+from randjax.checks.fields import Number, number, option
 from randjax.core.task import Task
 from randjax.core.traits import Traits
 from randjax.gradients import Estimator, estimators

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.algorithms.shared.ball import uniform_in_ball
+from randjax.checks.fields import option
+from randjax.compiler.control_flow import select
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import option
 from randjax.core.state import Batch
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
 from randjax.theory.tikhomirov import TikhomirovPlan
 
 # The fitted schedule: at most this many candidates a stage, and fewer if the budget would

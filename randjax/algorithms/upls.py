@@ -7,12 +7,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
+from randjax.checks.fields import Number, number, option
+from randjax.compiler.control_flow import select
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
 
 # A longer poll runs in pieces, which keeps memory linear in the dimension.
 _MAX_BATCH = 32

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from randjax import registry
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 
 if TYPE_CHECKING:
     from randjax.experiments.presentation import document

@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,53 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from randjax.checks.fields import check_fields, is_traced
+from randjax.checks.keys import as_threefry, read_key
+from randjax.compiler.control_flow import select
 from randjax.core import transitions
-from randjax.core.black_box import BlackBox
-from randjax.core.calls.values import real_array
 from randjax.core.constraints.start import constrain
 from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, stream_key
-from randjax.core.fields import check_fields, is_traced
-from randjax.core.keys import as_threefry, read_key
-from randjax.core.layout import Layout
-from randjax.core.markers import Marker
-from randjax.core.objective import Objective, describe
 from randjax.core.state import Batch, Info, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
-
-
-class Stage(NamedTuple):
-    """A stretch of a run that gets a compiled loop of its own, and so carries only what it needs.
-
-    Attributes:
-        algorithm: Makes its steps, until that has converged.
-        enter: From the method's state to that algorithm's.
-        leave: From the method's state before the stage, and that algorithm's after it, back.
-    """
-
-    algorithm: "Algorithm"
-    enter: Callable[[Any], Any] = lambda state: state
-    leave: Callable[[Any, Any], Any] = lambda before, after: after
-
-
-class Pieces(NamedTuple):
-    """A costly `update`, cut up for a loop in Python, which compiles each piece on its own.
-
-    A piece that a run never reaches then costs nothing, and the others compile side by side.
-
-    Attributes:
-        changes: They take what `update` takes, and give the state and the number of the piece
-            that comes next. Numbers start at 1, and 0 is `rest`.
-        first: From the state, the number of the piece that an update begins with.
-        rest: Ends every update.
-        likely: The pieces that a run on this task will probably reach, the largest first.
-    """
-
-    changes: Sequence[Callable[[Any, Batch, Array, Task], tuple[Any, Int[ArrayLike, ""]]]]
-    first: Callable[[Any], Int[ArrayLike, ""]]
-    rest: Callable[[Any, Batch, Array, Task], Any]
-    likely: Callable[[Task], Sequence[int]] = lambda task: ()
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.objective import Objective, describe
+from randjax.objectives.values import real_array
+from randjax.variables.layout import Layout
+from randjax.variables.markers import Marker
 
 
 class Algorithm(eqx.Module):
@@ -135,6 +101,14 @@ class Algorithm(eqx.Module):
         """
         return state
 
+    def phases(self, state: Any, task: Task) -> Mapping[str, Bool[Array, ""] | bool]:
+        """Name the method's phases, with a flag that is true for the one that `state` is in.
+
+        It only saves time. A driver may then compile a phase on its own, and tells the hooks so
+        through `task.in_phase`. A run never returns to the phase named `"warm_up"`.
+        """
+        return {"search": True}
+
     def for_workers(self, count: int) -> "Algorithm":
         """Return a variant whose batches keep `count` workers busy. By default, this method."""
         return self
@@ -165,18 +139,6 @@ class Algorithm(eqx.Module):
     def _if_whole(self, whole: Bool[Array, ""] | bool, new: Any, old: Any) -> Any:
         """The state after `update`, which must be the old one if the budget cut the batch short."""
         return select(whole, new, old)
-
-    def _in_stages(self, state: Any, task: Task) -> list[Stage]:
-        """The same run as the hooks make, in stages. A subclass does not inherit them."""
-        return [Stage(self)]
-
-    def _in_pieces(self) -> Pieces:
-        """The same update as the hook makes, in pieces. A subclass does not inherit them."""
-        return Pieces((), lambda state: 0, self.update)
-
-    def _uninherited(self, hook: str) -> Callable[..., Any]:
-        """The class's own `hook`, or else the plain one, since a subclass may change the run."""
-        return functools.partial(vars(type(self)).get(hook, vars(Algorithm)[hook]), self)
 
     # The user's interface.
 
@@ -214,7 +176,7 @@ class Algorithm(eqx.Module):
 
         The run's points are flat vectors, and it is `done` after `limit` evaluations.
         """
-        layout = Layout.of_vector(task.x0)
+        task, layout = task.replace(phases=None), Layout.of_vector(task.x0)
         return transitions.begin(self, key, task, layout, jnp.asarray(limit, jnp.int32))
 
     def ask(self, key: PRNGKeyArray, state: State) -> tuple[Batch, State]:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key, PRNGKeyArray
 
-from randjax.core.black_box import BlackBox
-from randjax.core.calls.caller import Caller
-from randjax.core.calls.request import active_rows
-from randjax.core.keys import key_like, neighbour
-from randjax.core.layout import Layout
-from randjax.core.objective import Objective
+from randjax.checks.keys import key_like, neighbour
 from randjax.core.state import Batch, State, flat_points, safe_points
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.caller import Caller
+from randjax.objectives.objective import Objective
+from randjax.objectives.request import active_rows
+from randjax.variables.layout import Layout
 
 # Far above any index of a `split`, so that no method derives the same key.
 _NOISE_STREAM = 0xFFFF_FFFF

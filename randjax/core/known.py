@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from randjax.core.calls.values import real_array
-from randjax.core.columns import Variable, column_names, variables
-from randjax.core.fields import is_traced
-from randjax.core.labels import is_pandas
-from randjax.core.layout import Layout
+from randjax.checks.fields import is_traced
 from randjax.core.task import Task
+from randjax.objectives.values import real_array
+from randjax.variables.columns import Variable, column_names, variables
+from randjax.variables.labels import is_pandas
+from randjax.variables.layout import Layout
 
 _FEWEST_ROWS = 8
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from randjax.core.fields import is_traced
+from randjax.checks.fields import is_traced
 from randjax.core.state import State
 
 

@@ -26,7 +26,7 @@ class Screened(NamedTuple):
 
 def is_screened(state: State) -> bool:
     """Whether rows may be free. A wrapper's inner run leaves that to the outermost."""
-    return state._origin is not None and not state.task._is_plain
+    return state._origin is not None and not state.task.is_plain
 
 
 def repairer_of(state: State) -> Repairer | None:

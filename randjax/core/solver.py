@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from randjax.core.fields import whole_number
-from randjax.core.names import unknown_name
+from randjax.checks.fields import whole_number
+from randjax.checks.names import unknown_name
 
 # What `compare` offers to a loop that has a parameter for it.
 OFFERED = ("bounds", "box", "scale", "budget", "rng", "noisy", "report")

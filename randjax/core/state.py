@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from randjax.core.constraints.feasible_set import FeasibleSet
-from randjax.core.layout import Layout
 from randjax.core.recall import Recall
 from randjax.core.task import Task
+from randjax.variables.layout import Layout
 
 
 class Guide(NamedTuple):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from randjax.core.bounds import read_bounds
-from randjax.core.fields import is_traced, whole_number
-from randjax.core.layout import Layout
-from randjax.core.markers.box import read_box
-from randjax.core.markers.marker import namespace
+from randjax.checks.fields import is_traced, whole_number
+from randjax.variables.bounds import read_bounds
+from randjax.variables.layout import Layout
+from randjax.variables.markers.box import read_box
+from randjax.variables.markers.marker import namespace
 
 # Counters are int32. The margin leaves room to add a batch to any count.
 MAX_BUDGET = 2_000_000_000
@@ -41,6 +41,8 @@ class Task(eqx.Module):
             coordinate has no bounds.
         constrained: The run has `constraints`. The core moves each proposed point into them, as
             it clips it to the bounds, and `x0` is feasible. See `Batch.guide`.
+        phases: The names of the method's phases that this program must handle, or `None` for
+            all of them. See `in_phase`.
     """
 
     x0: Float[Array, " d"]
@@ -52,6 +54,7 @@ class Task(eqx.Module):
     unordered: Bool[Array, " d"] | None = None
     period: Float[Array, " d"] | None = None
     constrained: bool = eqx.field(default=False, static=True)
+    phases: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
     @property
     def dim(self) -> int:
@@ -64,7 +67,7 @@ class Task(eqx.Module):
         return self.x0.dtype
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether points are evaluated as proposed, neither rounded nor repaired."""
         return self.discrete is None and not self.constrained
 
@@ -108,6 +111,12 @@ class Task(eqx.Module):
     def contains(self, x: Float[Array, "*batch d"]) -> Bool[Array, "*batch"]:
         """Whether each point is within the bounds."""
         return jnp.all(self.clip(x) == x, axis=-1)
+
+    def in_phase(self, name: str, flag: Bool[Array, ""]) -> Bool[Array, ""] | bool:
+        """A phase's `flag`, or a plain bool if the driver knows it, so no dead code is traced."""
+        if self.phases is None:
+            return flag
+        return name in self.phases and (len(self.phases) == 1 or flag)
 
     def replace(self, **changes: Any) -> "Task":
         """A copy with some attributes changed, for a wrapper to hand to its inner method."""

@@ -1,6 +1,6 @@
 """What the core does around a method's hooks, once for all methods and drivers.
 
-Points and values pass through `once` here, so no method needs to guard them from being recomputed.
+Points and values pass a fusion barrier here, so that XLA computes them once for any method.
 """
 
 import dataclasses
@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from randjax.checks.fields import is_traced
+from randjax.compiler.control_flow import fusion_barrier, select
 from randjax.core import screening
-from randjax.core.fields import is_traced
-from randjax.core.fingerprint import revisions
-from randjax.core.layout import Layout
 from randjax.core.state import Batch, Guide, Info, Origin, State, flat_points, safe_points
 from randjax.core.task import Task
-from randjax.core.trees import cast_floats, jit_when_eager, lowest_row, once, select
+from randjax.core.trees import cast_floats, jit_when_eager, lowest_row
+from randjax.storage.fingerprint import revisions
+from randjax.variables.layout import Layout
 
 if TYPE_CHECKING:
     from randjax.core.algorithm import Algorithm
@@ -92,7 +93,9 @@ def propose(
         )
     x = batch.x.astype(task.dtype)
     x = jnp.where(jnp.isfinite(x), x, task.x0[None])
-    x = once(x if task.constrained else task.clip(x))  # A repair sees to the bounds as well.
+    x = fusion_barrier(
+        x if task.constrained else task.clip(x)
+    )  # A repair sees to the bounds as well.
 
     size = len(x)
     mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
@@ -138,7 +141,7 @@ def tidy(
     values = jnp.asarray(values, task.dtype)
     values = jnp.where(mask & jnp.isfinite(values), values, jnp.inf)
     state, values = screening.complete(state, batch, x, values)
-    values = once(values)
+    values = fusion_barrier(values)
 
     flat = Batch(x, mask=mask, groups=batch.groups, streams=batch.streams, memo=batch.memo)
     flat = dataclasses.replace(flat, guide=batch.guide, distance=batch.distance, _free=batch._free)

@@ -2,50 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from randjax.core.fields import is_traced
+from randjax.checks.fields import is_traced
+from randjax.compiler.control_flow import select
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_MOST_WHERES = 24
-
-
-def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
-    if isinstance(condition, bool):
-        return if_true if condition else if_false
-    firsts, structure = jax.tree.leaves(if_true), cast(Any, jax.tree.structure(if_true))
-    pairs = list(zip(firsts, structure.flatten_up_to(if_false), strict=True))
-    alike = {i: (a, b) for i, (a, b) in enumerate(pairs) if a is not b and _are_alike(a, b)}
-    chosen: dict[int, Any] = {}
-    # Each `where` compiles to a kernel, and a branch to none. Under vmap they are the same.
-    if len(alike) > _MOST_WHERES and jnp.ndim(condition) == 0:
-        leaves = jax.lax.cond(condition, _first, _second, *zip(*alike.values(), strict=True))
-        chosen = dict(zip(alike, leaves, strict=True))
-    return structure.unflatten(
-        chosen[i] if i in chosen else a if a is b else jnp.where(condition, a, b)
-        for i, (a, b) in enumerate(pairs)
-    )
-
-
-def _are_alike(a: Any, b: Any) -> bool:
-    return isinstance(a, jax.Array) and isinstance(b, jax.Array) and jax.typeof(a) == jax.typeof(b)
-
-
-def _first(a: T, b: T) -> T:
-    return a
-
-
-def _second(a: T, b: T) -> T:
-    return _hidden(b)
 
 
 def lowest_row(
@@ -84,23 +53,3 @@ def jit_when_eager(fn: Callable[P, T]) -> Callable[P, T]:
         return compiled(*floats_as_leaves(args), **kwargs)
 
     return call
-
-
-def once(tree: T) -> T:
-    """Return `tree`, computed once.
-
-    XLA's CPU compiler otherwise repeats a cheap sum in every element that depends on it, which
-    can make a step, and its compilation, many times slower. It cannot fuse across a branch.
-    """
-    if jax.default_backend() != "cpu":
-        return tree
-    return jax.lax.cond(_hidden(True), _same, _hidden, tree)
-
-
-def _same(tree: T) -> T:
-    return tree
-
-
-def _hidden(tree: T) -> T:
-    """`tree`, though XLA cannot tell until it is too late to drop a branch. It costs no kernel."""
-    return jax.tree.map(jax.lax.optimization_barrier, tree)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from randjax.compiler.control_flow import select
 from randjax.core import screening, transitions
 from randjax.core.result import History, Result, Status
 from randjax.core.state import State
-from randjax.core.trees import select
 from randjax.drivers.plan import Plan
 
 

@@ -11,10 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
+from randjax.checks.fields import is_traced
 from randjax.core.algorithm import Algorithm
-from randjax.core.black_box import BlackBox
-from randjax.core.fields import is_traced
-from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim
 from randjax.drivers.checkpoints.settings import BLACK_BOX, JAX_FUNCTION, Settings
@@ -23,6 +21,8 @@ from randjax.drivers.compiled.launch import launch
 from randjax.drivers.host.loop import run_black_box
 from randjax.drivers.plan import Arguments, Plan, make_plan
 from randjax.drivers.progress import Progress, Watcher, progress_bar
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.objective import Objective
 
 
 def minimize(

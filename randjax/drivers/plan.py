@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax import registry, sampling
+from randjax.checks.fields import is_traced, whole_number
+from randjax.checks.keys import neighbour, read_key
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.constraints.repair import Repairer
 from randjax.core.constraints.start import constrain
-from randjax.core.fields import is_traced, whole_number
-from randjax.core.keys import neighbour, read_key
 from randjax.core.known import padded, read_known
-from randjax.core.layout import Layout
 from randjax.core.recall import Recall
 from randjax.core.state import State
 from randjax.core.task import Task, read_budget, read_task
 from randjax.core.trees import floats_as_leaves
+from randjax.variables.layout import Layout
 
 # The streams of a run. Noise comes last, because a batch's groups take the lanes after it.
 _START, _SEARCH, _CONFIRM, _NOISE = range(4)

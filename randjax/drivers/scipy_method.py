@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from randjax.core.black_box import BlackBox
-from randjax.core.fields import whole_number
+from randjax.checks.fields import whole_number
 from randjax.core.result import Status
 from randjax.drivers.minimize import minimize
 from randjax.drivers.progress import Progress
+from randjax.objectives.black_box import BlackBox
 
 _EVALUATIONS_PER_DIM = 200
 _FOR_MINIMIZE = ("method", "scale", "target", "confirm", "known", "checkpoint", "progress")

@@ -13,10 +13,8 @@ from typing import Any, NoReturn
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
+from randjax.checks.fields import whole_number
 from randjax.core.algorithm import Algorithm
-from randjax.core.calls.values import as_float
-from randjax.core.fields import whole_number
-from randjax.core.objective import describe
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder, read_folder
 from randjax.drivers.checkpoints.journal import Event, Journal
@@ -25,6 +23,8 @@ from randjax.drivers.checkpoints.settings import STUDY, Settings
 from randjax.drivers.host.desk import Desk
 from randjax.drivers.host.run import HostRun
 from randjax.drivers.plan import Arguments, Plan, make_plan
+from randjax.objectives.objective import describe
+from randjax.objectives.values import as_float
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from randjax.core.keys import read_key
-from randjax.core.objective import as_scalar, takes_keyword
+from randjax.checks.keys import read_key
 from randjax.gradients import probes
 from randjax.gradients.interface import Estimator, Leaves, working_dtype
 from randjax.gradients.parameters import Selection
 from randjax.gradients.plan import make_plan
 from randjax.gradients.population import Devices
 from randjax.gradients.report import make_report
+from randjax.objectives.objective import as_scalar, takes_keyword
 
 
 def value_and_grad(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from randjax import registry, sampling
-from randjax.core.fields import option, whole_number
+from randjax.checks.fields import option, whole_number
 from randjax.gradients import moments
 from randjax.gradients.interface import (
     Design,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from randjax.core.fields import check_fields
+from randjax.checks.fields import check_fields
 
 Leaves: TypeAlias = list[Float[Array, "..."]]
 Shapes: TypeAlias = Sequence[jax.ShapeDtypeStruct]

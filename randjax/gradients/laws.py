@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from randjax import sampling
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 
 Quadrature: TypeAlias = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from randjax.core.fields import is_traced
+from randjax.checks.fields import is_traced
 from randjax.gradients.interface import Leaves, working_dtype
 
 

@@ -6,8 +6,8 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from randjax.core.fields import whole_number
-from randjax.core.names import unknown_name
+from randjax.checks.fields import whole_number
+from randjax.checks.names import unknown_name
 from randjax.gradients.directions import MOST_DIRECTIONS
 from randjax.gradients.estimators import as_estimator
 from randjax.gradients.interface import Estimator, Leaves, dimension

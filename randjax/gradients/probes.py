@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from randjax import sampling
-from randjax.core.fields import is_traced
-from randjax.core.keys import as_threefry
+from randjax.checks.fields import is_traced
+from randjax.checks.keys import as_threefry
 from randjax.gradients import directions
 from randjax.gradients.interface import Leaves
 from randjax.gradients.low_rank import LowRank

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from randjax import sampling
-from randjax.core.fields import is_traced
-from randjax.core.keys import as_threefry, read_key
+from randjax.checks.fields import is_traced
+from randjax.checks.keys import as_threefry, read_key
 from randjax.gradients import probes, wrappers
 from randjax.gradients.differentiate import bind
 from randjax.gradients.interface import Estimator, working_dtype

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from randjax import sampling
-from randjax.core.black_box import BlackBox
-from randjax.core.calls.caller import Caller
-from randjax.core.calls.request import Request
-from randjax.core.fields import whole_number
-from randjax.core.layout import Layout
-from randjax.core.objective import as_scalar
+from randjax.checks.fields import whole_number
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.caller import Caller
+from randjax.objectives.objective import as_scalar
+from randjax.objectives.request import Request
 from randjax.problems.noise import Noise
 from randjax.problems.noisy import accepted, add_noise
 from randjax.problems.points import as_point, flat_minimizer, has_markers
+from randjax.variables.layout import Layout
 
 _Function = Callable[..., Any] | BlackBox
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from randjax import registry, sampling
-from randjax.core.fields import Number, check_fields, is_traced, number
-from randjax.core.names import unknown_name
+from randjax.checks.fields import Number, check_fields, is_traced, number
+from randjax.checks.names import unknown_name
 
 
 @dataclasses.dataclass(frozen=True)

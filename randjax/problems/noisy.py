@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from randjax import sampling
-from randjax.core.black_box import BlackBox
-from randjax.core.calls.values import real_array
-from randjax.core.objective import as_scalar, takes_keyword
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.objective import as_scalar, takes_keyword
+from randjax.objectives.values import real_array
 from randjax.problems.noise import Noise, parse_noise
 
 

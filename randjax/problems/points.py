@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from randjax import sampling
-from randjax.core.bounds import read_bounds
-from randjax.core.fields import is_traced
-from randjax.core.layout import Layout
-from randjax.core.markers import is_marker
+from randjax.checks.fields import is_traced
+from randjax.variables.bounds import read_bounds
+from randjax.variables.layout import Layout
+from randjax.variables.markers import is_marker
 
 
 def as_point(tree: PyTree) -> PyTree:

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from randjax.core.black_box import BlackBox
-from randjax.core.fields import is_traced, whole_number
+from randjax.checks.fields import is_traced, whole_number
 from randjax.core.task import read_task
+from randjax.objectives.black_box import BlackBox
 from randjax.problems.instance import Instance, check_functions
 from randjax.problems.points import (
     as_point,

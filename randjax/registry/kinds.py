@@ -4,7 +4,7 @@ import dataclasses
 import pkgutil
 from typing import Any
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import inspect
 import re
 from typing import TYPE_CHECKING, Any
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 from randjax.registry.entry_points import PluginError, find_claims, find_conflict, load
 from randjax.registry.kinds import KINDS, kind_of
 

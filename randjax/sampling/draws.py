@@ -16,7 +16,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
-from randjax.core.keys import as_threefry, read_key
+from randjax.checks.keys import as_threefry, read_key
 from randjax.sampling.threefry import Words, threefry
 
 _Shape = int | Sequence[int]

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from randjax.core.fields import is_traced, whole_number
+from randjax.checks.fields import is_traced, whole_number
 
 # The millionth prime is below 2**24, which `_multiply_mod` relies on.
 _MAX_DIM = 1_000_000

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
-from randjax.core.keys import arithmetic_for, as_word, key_like, read_key, threefry_words
+from randjax.checks.keys import arithmetic_for, as_word, key_like, read_key, threefry_words
 from randjax.sampling.threefry import rounds, threefry
 
 

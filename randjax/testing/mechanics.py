@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from randjax.checks.keys import is_key
 from randjax.core.algorithm import Algorithm
-from randjax.core.keys import is_key
 from randjax.core.state import Batch
 from randjax.core.trees import floats_as_leaves
 from randjax.drivers.checkpoints.snapshot import load_state, save_state

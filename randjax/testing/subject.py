@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from randjax.checks.keys import neighbour
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.keys import neighbour
 from randjax.core.state import State
 from randjax.core.trees import floats_as_leaves
 from randjax.testing.scenario import DRAWS, Bowl, Scenario, observe

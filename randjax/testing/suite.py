@@ -9,9 +9,9 @@ from typing import Any
 import jax
 
 from randjax import registry
+from randjax.checks.fields import whole_number
+from randjax.checks.names import unknown_name
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.fields import whole_number
-from randjax.core.names import unknown_name
 from randjax.core.traits import Traits
 from randjax.testing import behaviour, mechanics
 from randjax.testing.subject import Subject

@@ -8,7 +8,7 @@ import chex
 import jax
 import numpy as np
 
-from randjax.core.keys import is_key
+from randjax.checks.keys import is_key
 from randjax.testing.subject import Subject
 
 # Compiling reorders float32 arithmetic, and a difference quotient magnifies that.

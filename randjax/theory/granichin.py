@@ -7,7 +7,7 @@ under arbitrary noise". Step n of `kernel_sa` has radius β·n^(−1/(2γ)) and 
 import math
 from typing import Literal, NamedTuple
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 from randjax.gradients.estimators import Kernel, KernelMoments
 from randjax.gradients.laws import Law, as_law
 from randjax.theory.arithmetic import count_from_log, exp_or_inf, real

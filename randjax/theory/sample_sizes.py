@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randjax.core.fields import whole_number
-from randjax.core.names import unknown_name
+from randjax.checks.fields import whole_number
+from randjax.checks.names import unknown_name
 from randjax.theory.arithmetic import count_from_log, exp_or_inf, fraction, log_trials, real
 
 

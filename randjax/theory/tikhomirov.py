@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from randjax.core.fields import whole_number
+from randjax.checks.fields import whole_number
 from randjax.theory.arithmetic import ROUNDING, Logs, count_from_log, fraction, log_trials, real
 
 _MAX_STAGES = 100_000

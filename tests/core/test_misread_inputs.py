@@ -16,9 +16,9 @@ from flax import nnx
 
 import randjax
 from randjax import BlackBox
-from randjax.core.layout import Layout
 from randjax.core.task import read_task
 from randjax.problems import add_noise
+from randjax.variables.layout import Layout
 
 KEY = jax.random.key(0)
 BATCHES = randjax.RandomSearch(batch_size=8)

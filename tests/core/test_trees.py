@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from randjax.core.trees import once, select
+from randjax.compiler.control_flow import fusion_barrier, select
 
 
 @pytest.mark.parametrize("count", [2, 40])
@@ -30,5 +30,5 @@ def test_select_is_where_for_few_leaves_and_for_many(count):
 
 
 def test_once_keeps_values_and_gradients():
-    value, slope = jax.jit(jax.value_and_grad(lambda x: once({"y": x * x})["y"] * x))(2.0)
+    value, slope = jax.jit(jax.value_and_grad(lambda x: fusion_barrier({"y": x * x})["y"] * x))(2.0)
     assert (value, slope) == (8, 12)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import randjax
+from randjax.compiler.options import work
+from randjax.compiler.packing import count_words, pack, unpack
 from randjax.drivers.compiled import apart
-from randjax.drivers.host.packing import count_words, pack, unpack
-from randjax.drivers.programs.effort import work
 
 KEY = jax.random.key(0)
 START = {"a": jnp.zeros(2), "b": jnp.float32(0.5)}

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import randjax
-from randjax.drivers.compiled import lanes
+from randjax.compiler.batcher import lanes
 
 KEYS = jax.random.split(jax.random.key(0), 3)
 START = jnp.array([0.5, 0.8, 1.1])

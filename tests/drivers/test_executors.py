@@ -19,7 +19,7 @@ import pytest
 
 import randjax
 from randjax import BlackBox, Status
-from randjax.core import files
+from randjax.storage import files
 
 KEY = jax.random.key(0)
 BATCHES = randjax.RandomSearch(batch_size=8)

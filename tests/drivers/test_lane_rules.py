@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from randjax.drivers.compiled import lanes
-from randjax.drivers.compiled.lane_rules import RULES
+from randjax.compiler.batcher import lanes
+from randjax.compiler.batcher.lane_rules import RULES
 
 SEEDS = 3  # also a length of the operands' axes, so that a mistaken axis gives no shape error
 F32, I32 = np.float32, np.int32

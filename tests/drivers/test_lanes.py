@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from randjax.core.trees import once
-from randjax.drivers.compiled import lanes
-from randjax.drivers.compiled.lane_rules import Rule
+from randjax.compiler.batcher import lanes
+from randjax.compiler.batcher.lane_rules import Rule
+from randjax.compiler.control_flow import fusion_barrier
 
 SEEDS = 5
 MATRIX = np.arange(12.0, dtype=np.float32).reshape(3, 4) / 7
@@ -145,7 +145,9 @@ def test_only_arrays_that_it_batches_itself_can_be_too_large(monkeypatch):
 
 def test_a_barrier_leaves_shared_values_shared():
     def fn(x):
-        return lanes.seeds_last(lambda: once(lax.optimization_barrier((x, jnp.asarray(MATRIX)))))
+        return lanes.seeds_last(
+            lambda: fusion_barrier(lax.optimization_barrier((x, jnp.asarray(MATRIX))))
+        )
 
     chex.assert_trees_all_equal(jax.vmap(fn, out_axes=(0, None))(INPUTS), (INPUTS, MATRIX))
 

@@ -12,7 +12,8 @@ import threadpoolctl
 import randjax
 from randjax.algorithms.auto import Auto
 from randjax.algorithms.auto.state import APPRAISING, EVOLVING, MODELLING
-from randjax.drivers.host import blas, step_runner
+from randjax.compiler import blas
+from randjax.drivers.host import step_runner
 from randjax.drivers.host.stepper import Stepper
 
 KEY = jax.random.key(0)

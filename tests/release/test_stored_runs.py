@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import randjax
-from randjax.core.fingerprint import revisions
+from randjax.storage.fingerprint import revisions
 
 HERE = Path(__file__).parent
 made = SimpleNamespace(**runpy.run_path(str(HERE / "make_samples.py")))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from randjax import sampling
-from randjax.core.keys import neighbour
+from randjax.checks.keys import neighbour
 from randjax.sampling.draws import _normal_pair
 from randjax.sampling.threefry import threefry
 

@@ -8,7 +8,7 @@ import pytest
 
 import randjax
 from randjax import sampling
-from randjax.core.keys import as_threefry, neighbour, read_key
+from randjax.checks.keys import as_threefry, neighbour, read_key
 
 
 @pytest.fixture(params=["rbg", "unsafe_rbg"])

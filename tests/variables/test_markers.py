@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from randjax import Choice, Integer, Real
-from randjax.core.layout import Layout
 from randjax.core.task import read_task
+from randjax.variables.layout import Layout
 
 
 def read(x0, bounds=None, scale=None):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from randjax.algorithms.auto import run as runs
-from randjax.core.trees import select
+from randjax.compiler.control_flow import select
 
 # The batches from one trial to the next, and how `settled` a run must be to hold one.
 _PAUSE, _SETTLED = 16, 0.35

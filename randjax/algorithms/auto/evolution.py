@@ -11,10 +11,9 @@ from randjax.algorithms.auto import elite as elites
 from randjax.algorithms.auto import run as runs
 from randjax.algorithms.shared import gaussian_search as search
 from randjax.algorithms.shared.folding import fold, reflect
-from randjax.algorithms.shared.wrapping import each_when
+from randjax.compiler.control_flow import fusion_barrier, select, sequential_cond
 from randjax.core.state import Batch
 from randjax.core.task import Task
-from randjax.core.trees import once, select
 
 # Among outliers, a suggestion that wins by more than so many spreads is taken for one of them.
 _BOLDEST_WIN = 8.0
@@ -58,7 +57,7 @@ class _Probe(NamedTuple):
 def begin(run: runs.Run, rows: int, task: Task) -> Evolution:
     """A search in batches of `rows` that has measured nothing."""
     # Rounded or repaired points are not where the distribution put them.
-    fits = task._is_plain and task.dim <= search.MAX_FULL_DIM
+    fits = task.is_plain and task.dim <= search.MAX_FULL_DIM
     return Evolution(
         run,
         noise_gauge.begin(run.answer),
@@ -103,15 +102,17 @@ def advance(
 ) -> Evolution:
     """Take the values of the last request."""
     purpose, adviser = _purpose(evolution, len(values)), evolution.adviser
-    gauge, reading = once(_read(evolution, memo.free[0], batch, values, task))
-    run, middle, outliers = once(runs.assess(evolution.run, reading, gauge))
+    gauge, reading = fusion_barrier(_read(evolution, memo.free[0], batch, values, task))
+    run, middle, outliers = fusion_barrier(runs.assess(evolution.run, reading, gauge))
     reading = reading._replace(sampled=reading.sampled & ~outliers)
-    flat = once(search.is_flat(jnp.where(reading.sampled, values, middle)))
+    flat = fusion_barrier(search.is_flat(jnp.where(reading.sampled, values, middle)))
     gaussian = runs.learn(run, memo.draws, reading, flat, gauge, task)
     if adviser is not None:
         lowest = jnp.min(jnp.where(reading.sampled, values, jnp.inf))
         wild = gauge.sparse & (middle - values[0] > _BOLDEST_WIN * run.spread)
-        gaussian, wins = once((gaussian, purpose.tests_advice & (values[0] < lowest) & ~wild))
+        gaussian, wins = fusion_barrier(
+            (gaussian, purpose.tests_advice & (values[0] < lowest) & ~wild)
+        )
         gaussian = select(wins, curvature.follow(gaussian, adviser), gaussian)
         # A good suggestion is expected to stand out.
         trusted = jnp.where(outliers & ~(wins & (jnp.arange(len(values)) == 0)), jnp.inf, values)
@@ -142,7 +143,7 @@ def _refit(
     task: Task,
 ) -> tuple[search.Gaussian, curvature.Adviser]:
     """Fit the quadratics that are due."""
-    gaussian, adviser = each_when(
+    gaussian, adviser = sequential_cond(
         adviser.wait <= 0,
         lambda both, age, task: curvature.advise(*both, rows, age, task),
         (gaussian, adviser),
@@ -151,7 +152,7 @@ def _refit(
     )
     if trend.window(task.dim):
         due = trend.is_due(run, rows)
-        gaussian = each_when(due, trend.follow, gaussian, adviser, floor, run.noisiness, task)
+        gaussian = sequential_cond(due, trend.follow, gaussian, adviser, floor, run.noisiness, task)
     return gaussian, adviser
 
 

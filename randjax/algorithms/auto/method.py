@@ -1,8 +1,7 @@
 """The default method: a model for few evaluations, and a global search with what is left."""
 
-import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,21 +13,19 @@ from randjax.algorithms.auto.state import (
     APPRAISING,
     EVOLVING,
     MODELLING,
-    SHORTEST_EVOLUTION,
     AutoState,
 )
 from randjax.algorithms.shared import gaussian_search as search
 from randjax.algorithms.shared import opening, scale_search
-from randjax.algorithms.shared.wrapping import each_when, when
 from randjax.algorithms.trust_region import local as locals_
 from randjax.algorithms.trust_region import meter, phases
 from randjax.algorithms.trust_region.sweeps import MAX_WHOLE_DIM
-from randjax.core.algorithm import Algorithm, Pieces
-from randjax.core.fields import Number, number, option
+from randjax.checks.fields import Number, number, option
+from randjax.compiler.control_flow import select, sequential_cond, when
+from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
-from randjax.core.trees import select
 
 _MODEL, _EVOLVE, _HAND_OVER = 1, 2, 3
 
@@ -108,25 +105,6 @@ class Auto(Algorithm):
     def migrate(self, stored: Mapping[str, np.ndarray], fresh: AutoState, task: Task) -> AutoState:
         return migration.from_first_revision(stored, fresh, task)
 
-    def _in_pieces(self) -> Pieces:
-        def search(evolving: bool, state: AutoState, batch: Batch, values: Any, task: Task) -> Any:
-            state = self._search(state, batch, values, task, evolving)
-            return state, jnp.where(_is_due(state, batch, task), _HAND_OVER, 0)
-
-        def hand_over(state: AutoState, batch: Batch, values: Array, task: Task) -> Any:
-            return self._hand_over(state, batch, values, task, True), 0
-
-        def first(state: AutoState) -> Array:
-            return jnp.where(state.stage == EVOLVING, _EVOLVE, _MODEL)
-
-        def likely(task: Task) -> list[int]:
-            begins = _MODEL if task.dim <= MAX_WHOLE_DIM else _EVOLVE
-            is_short = int(task.budget) < SHORTEST_EVOLUTION * task.dim
-            return [begins] if is_short else [begins, _EVOLVE, _HAND_OVER]
-
-        changes = functools.partial(search, False), functools.partial(search, True), hand_over
-        return Pieces(changes, first, self._open, likely)
-
     def _search(
         self, state: AutoState, batch: Batch, values: Array, task: Task, evolving: Array | bool
     ) -> AutoState:
@@ -149,14 +127,16 @@ class Auto(Algorithm):
         if evolving is not True:
             modelling &= phases.needs_values(local, batch.mask)
             news = key, batch.x, values, state.left(task), task
-            local = each_when(modelling, phases.advance, local, *news)
+            local = sequential_cond(modelling, phases.advance, local, *news)
         return state._replace(local=local)
 
     def _hand_over(
         self, state: AutoState, batch: Batch, values: Array, task: Task, due: Array | bool
     ) -> AutoState:
         step_size = jnp.asarray(self._step_size(task.dim), task.dtype)
-        return each_when(due, schedule.hand_over, state, batch.memo[1], values, step_size, task)
+        return sequential_cond(
+            due, schedule.hand_over, state, batch.memo[1], values, step_size, task
+        )
 
     def _open(self, state: AutoState, batch: Batch, values: Array, task: Task) -> AutoState:
         return opening.update(

@@ -12,9 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms.auto import noise_gauge
 from randjax.algorithms.shared import gaussian_search as search
-from randjax.algorithms.shared.wrapping import each_when
+from randjax.compiler.control_flow import fusion_barrier, sequential_cond
 from randjax.core.task import Task
-from randjax.core.trees import once
 
 # The noisiness at which a run starts to treat its values as noisy, and at which it stops.
 _NOISY_ABOVE, _QUIET_BELOW = 0.2, 0.03
@@ -119,9 +118,9 @@ def assess(
     """Measure a batch's spread and noise. Also returns its median and its outliers."""
     values = reading.values
     usable = reading.sampled & jnp.isfinite(values)
-    middle = once(noise_gauge.median(values, usable))
-    deviation = once(noise_gauge.median(abs(values - middle), usable))
-    spread = once(_follow(run.spread, deviation, 0.4))
+    middle = fusion_barrier(noise_gauge.median(values, usable))
+    deviation = fusion_barrier(noise_gauge.median(abs(values - middle), usable))
+    spread = fusion_barrier(_follow(run.spread, deviation, 0.4))
     noisiness = noise_gauge.noisiness(run.noisiness, reading.gap, values[1:])
     noisiness = jnp.where(gauge.dense, noisiness, 0)
     run = run._replace(
@@ -147,7 +146,7 @@ def learn(
     count = jnp.sum(reading.sampled, dtype=task.dtype)
     ranks = search.rank(jnp.where(reading.sampled, jnp.minimum(values, _largest(task)), jnp.inf))
     ranks = search.penalised(ranks, reading.distance, jnp.isfinite(values), task.dim)
-    weights = once(search.log_weights(values, ranks, count, flat))
+    weights = fusion_barrier(search.log_weights(values, ranks, count, flat))
     caution = jnp.where(run.noisy, task.dim / 10 * run.noisiness**2, 0)
     gaussian = search.learn(
         run.gaussian, draws, weights, task, shape_rate=1 / (1 + caution), mirrored=True
@@ -159,7 +158,9 @@ def learn(
     wanted = _SETTLED_SUCCESS + (_ADVANCING_SUCCESS - _SETTLED_SUCCESS) / (1 + calm**2)
     excess = jnp.sum(values < reading.values[0], dtype=task.dtype) / jnp.maximum(count, 1) - wanted
     may_widen = run.noisy & (run.noisiness > 2 * _QUIET_BELOW)
-    may_widen = each_when(may_widen, lambda _, *given: _has_room(*given), may_widen, gaussian, task)
+    may_widen = sequential_cond(
+        may_widen, lambda _, *given: _has_room(*given), may_widen, gaussian, task
+    )
     acts = run.noisy & reading.at_mean & jnp.isfinite(reading.values[0])
     push = jnp.where(acts & (may_widen | (excess < 0)), excess, 0)
     push *= _SUCCESS_GAIN / jnp.sqrt(max(task.dim, 4) * gaussian.batches)

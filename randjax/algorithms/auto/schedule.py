@@ -23,8 +23,8 @@ from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.folding import fold
 from randjax.algorithms.trust_region import local as locals_
 from randjax.algorithms.trust_region import noise as noises
+from randjax.compiler.control_flow import select
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 # The model gets one evaluation in d, since few dimensions hold few basins to try. Beyond so many
 # for each dimension its share falls: they must be cheap, and its arithmetic is not.
@@ -42,7 +42,7 @@ _NARROWEST_HOP = 0.03
 
 def most_points_a_fit(workers: int, task: Task) -> int:
     """The model's rows. A repair or a rounding completes only the first of its points."""
-    return max(workers, _MOST_POINTS_A_FIT if task._is_plain else 1)
+    return max(workers, _MOST_POINTS_A_FIT if task.is_plain else 1)
 
 
 def points_a_fit(state: AutoState, workers: int, task: Task) -> Int[Array, ""]:

@@ -12,8 +12,8 @@ from randjax.algorithms.shared.opening import Opening
 from randjax.algorithms.shared.wrapping import horizon
 from randjax.algorithms.trust_region import archive
 from randjax.algorithms.trust_region.local import Local
+from randjax.compiler.control_flow import select
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 # A batch goes to the model, to a fresh measurement of the model's answer, or to the evolution.
 MODELLING, APPRAISING, EVOLVING = range(3)

@@ -15,8 +15,8 @@ from randjax.algorithms.auto import quadratic
 from randjax.algorithms.auto.curvature import Adviser
 from randjax.algorithms.auto.run import Run
 from randjax.algorithms.shared.gaussian_search import Gaussian
+from randjax.compiler.control_flow import select
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 # The window grows as d³, and in twenty dimensions the fit gains nothing.
 _MAX_DIM = 12

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from randjax.core.fields import is_traced
+from randjax.checks.fields import is_traced
 from randjax.core.task import Task
 
 # With no finite value yet, a search looks at other distances this many times before it gives up.

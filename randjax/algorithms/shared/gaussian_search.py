@@ -19,9 +19,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from randjax.algorithms.shared import discrete_search
 from randjax.algorithms.shared.folding import reflect, unfold
+from randjax.compiler.control_flow import fusion_barrier
 from randjax.core.state import Guide
 from randjax.core.task import Task
-from randjax.core.trees import once
 
 MAX_FULL_DIM = 100
 _MAX_PAIRWISE_ROWS = 64
@@ -203,14 +203,16 @@ def learn(
     ends = told >= gaussian.batches
     rates = _rates(len(weights), gaussian.batches, dim, diagonal=gaussian.factor.ndim == 1)
 
-    good, bad, rates, shape_rate = once((good, bad, rates, jnp.asarray(shape_rate, task.dtype)))
+    good, bad, rates, shape_rate = fusion_barrier(
+        (good, bad, rates, jnp.asarray(shape_rate, task.dtype))
+    )
 
     shift = gaussian.shift + jnp.sum(good[:, None] * normals, axis=0)
     variance = jnp.sum(good**2)
     if mirrored:
         variance = good[0] ** 2 + jnp.sum(jnp.subtract(*jnp.split(good[1:], 2)) ** 2)
     shift_variance = gaussian.shift_variance + variance
-    shift, shift_variance = once((shift, shift_variance))
+    shift, shift_variance = fusion_barrier((shift, shift_variance))
     moves = ends & (shift_variance > 0)
     unit_shift = shift * jax.lax.rsqrt(jnp.where(moves, shift_variance, 1))
     step_path = _fade(gaussian.step_path, unit_shift, jnp.where(moves, rates.step_path, 0))
@@ -227,7 +229,7 @@ def learn(
     pulls = shape_rate * rates.rank_mu * (good - rates.active * bad / lengths)
     path_pull = jnp.where(moves, shape_rate * rates.rank_one, 0)
     decay = path_pull + shape_rate * rates.rank_mu * jnp.sum(good - rates.active * bad)
-    shape_path, growth, pulls, path_pull, decay = once(
+    shape_path, growth, pulls, path_pull, decay = fusion_barrier(
         (shape_path, growth, pulls, path_pull, decay)
     )
     if gaussian.factor.ndim == 1:
@@ -273,9 +275,13 @@ def review(
     blind = flat & jnp.isinf(progress.record)
     doublings = jnp.where(progress.flat % 2 == 1, progress.flat, -progress.flat)
     zoom = jnp.exp2(jnp.where(blind, doublings, 0).astype(task.dtype))
-    gaussian, collapsed = _tidy(once(gaussian._replace(step_size=gaussian.step_size * zoom)), task)
+    gaussian, collapsed = _tidy(
+        fusion_barrier(gaussian._replace(step_size=gaussian.step_size * zoom)), task
+    )
     exhausted = collapsed | (progress.flat >= _FLAT_BATCHES)
-    return once((gaussian, progress, jnp.where(blind, progress.flat >= _BLIND_BATCHES, exhausted)))
+    return fusion_barrier(
+        (gaussian, progress, jnp.where(blind, progress.flat >= _BLIND_BATCHES, exhausted))
+    )
 
 
 def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:

@@ -9,15 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.stored import restored
-from randjax.algorithms.shared.wrapping import when
-from randjax.core.algorithm import Algorithm, Stage
+from randjax.compiler.control_flow import select, when
 from randjax.core.state import Batch
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 S = TypeVar("S")
 
@@ -33,12 +31,6 @@ class Opening(NamedTuple):
     mask: Bool[Array, " b"]
     scale: Float[Array, " d"]
     spent: Float[Array, ""]
-
-
-class Opened(NamedTuple):
-    """All that a later stage needs of an opening."""
-
-    scale: Float[Array, " d"]
 
 
 def begin(task: Task, rows: int) -> Opening | None:
@@ -86,48 +78,6 @@ def update(state: S, values: Float[Array, " b"], task: Task, start: Callable[[Ta
 
     opening = getattr(state, "opening")  # noqa: B009
     return when(opening.mask[0], search_on, state) if isinstance(opening, Opening) else state
-
-
-def stages(method: Algorithm, state: Any, task: Task, start: Callable[[Task], Any]) -> list[Stage]:
-    """The opening alone, and then the method alone. Under vmap that is up to four times as fast."""
-    # Under constraints the probes are repaired with the method's own guide.
-    if state.opening is None or task.constrained:
-        return [Stage(method)]
-
-    def started(before: Any, after: Opening) -> Any:
-        return when(
-            after.spent > before.opening.spent, lambda _: _started(after, task, start), before
-        )
-
-    return [
-        Stage(_Opener(), lambda state: state.opening, started),
-        Stage(
-            method,
-            lambda state: state._replace(opening=Opened(state.opening.scale)),
-            lambda before, after: after._replace(opening=before.opening),
-        ),
-    ]
-
-
-class _Opener(Algorithm):
-    """The opening as a method of its own."""
-
-    def start(self, key: PRNGKeyArray, task: Task) -> Opening | None:
-        return begin(task, 1)
-
-    def propose(self, key: PRNGKeyArray, state: Opening, task: Task) -> Batch:
-        return Batch(state.points, mask=state.mask)
-
-    def update(
-        self, state: Opening, batch: Batch, values: Float[Array, " b"], task: Task
-    ) -> Opening:
-        return _recorded(state, values, task)
-
-    def estimate(self, state: Opening, task: Task) -> tuple[Array, Array]:
-        return state.search.start, jnp.min(state.search.values[:2])
-
-    def converged(self, state: Opening, task: Task) -> Bool[Array, ""]:
-        return ~state.mask[0]
 
 
 def _started(opening: Opening, task: Task, start: Callable[[Task], Any]) -> Any:

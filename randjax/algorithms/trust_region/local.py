@@ -11,9 +11,9 @@ from randjax.algorithms.trust_region import frames, polls
 from randjax.algorithms.trust_region import meter as meters
 from randjax.algorithms.trust_region import noise as noises
 from randjax.algorithms.trust_region import region as regions
+from randjax.compiler.control_flow import select
 from randjax.core.state import Guide
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 # The phases: measure the centre; measure it on another stream; measure both streams beside it;
 # measure what the scale search or the region asks for; measure discrete neighbours.

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from randjax.algorithms.shared.wrapping import each_when
 from randjax.algorithms.trust_region import phases, sweeps
+from randjax.checks.fields import option
+from randjax.compiler.control_flow import sequential_cond
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
@@ -47,7 +47,7 @@ class TrustRegion(Algorithm):
         self, state: sweeps.Sweeps, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> sweeps.Sweeps:
         state = state._replace(spent=state.spent + batch.cost().astype(task.dtype))
-        return each_when(
+        return sequential_cond(
             ~state.stopped & phases.needs_values(state.local, batch.mask),
             sweeps.advance,
             state,

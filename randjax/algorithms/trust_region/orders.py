@@ -6,8 +6,8 @@ from randjax.algorithms.shared import scale_search
 from randjax.algorithms.trust_region import meter as meters
 from randjax.algorithms.trust_region import polls
 from randjax.algorithms.trust_region.local import ADVANCE, AUDIT, SHARING, Local
+from randjax.compiler.control_flow import select
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 _BESIDE = 1e-3  # in radii
 _SHARE_OF_GAP = 0.01

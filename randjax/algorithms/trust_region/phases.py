@@ -15,8 +15,8 @@ from randjax.algorithms.trust_region import planning, polls
 from randjax.algorithms.trust_region import region as regions
 from randjax.algorithms.trust_region.local import ADVANCE, AUDIT, CENTRE, POLL, SHARING, Local
 from randjax.algorithms.trust_region.orders import with_order
+from randjax.compiler.control_flow import select
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 _NARROW = 0.01  # in first steps
 _BOLDNESS = 3.0
@@ -85,7 +85,7 @@ def _check(local: Local) -> Local:
 
 def _recentred(local: Local, task: Task) -> Local:
     """The search about its centre as that was evaluated, rounded or repaired."""
-    if task._is_plain:
+    if task.is_plain:
         return local
     centre = local.meter.points[0]
     region, search = local.region._replace(centre=centre), local.search._replace(start=centre)

@@ -11,8 +11,8 @@ from randjax.algorithms.trust_region import frames, lattice, subproblem
 from randjax.algorithms.trust_region import model as models
 from randjax.algorithms.trust_region.region import LEARN, REPAIR, STEP, Region, Values
 from randjax.algorithms.trust_region.survey import Survey, survey
+from randjax.compiler.control_flow import select
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 # To learn, it takes turns among these points. Only the edge shows the slope, so it gets the most.
 _AT_CENTRE, _AT_MINIMUM, _AT_EDGE = range(3)

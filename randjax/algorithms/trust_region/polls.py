@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from randjax.algorithms.trust_region import lattice
 from randjax.algorithms.trust_region import region as regions
+from randjax.compiler.control_flow import select
 from randjax.core.state import Guide
 from randjax.core.task import Task
-from randjax.core.trees import select
 
 # After a move, the real coordinates' minimum is sought within this share of their first steps.
 _REOPENED = 0.25

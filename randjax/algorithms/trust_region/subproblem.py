@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from randjax.algorithms.trust_region.model import Model
-from randjax.core.trees import select
+from randjax.compiler.control_flow import select
 
 _NEWTON_STEPS = 6
 _PASSES = 3

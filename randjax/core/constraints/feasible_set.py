@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from randjax.checks.fields import is_traced
 from randjax.core.constraints.reading import Part
-from randjax.core.fields import is_traced
-from randjax.core.labels import is_pandas
-from randjax.core.layout import Layout
-from randjax.core.markers import Choice
-from randjax.core.objective import describe, is_tracing_error
+from randjax.objectives.objective import describe, is_tracing_error
+from randjax.variables.labels import is_pandas
+from randjax.variables.layout import Layout
+from randjax.variables.markers import Choice
 
 
 class FeasibleSet(eqx.Module):

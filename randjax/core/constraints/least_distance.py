@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from randjax.core.trees import select
+from randjax.compiler.control_flow import select
 
 _SEARCHING, _SOLVED, _EMPTY = range(3)
 _PIVOTS_PER_DIM = 6

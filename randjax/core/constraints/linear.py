@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from randjax.checks.fields import is_traced
 from randjax.core.constraints.reading import Part
-from randjax.core.fields import is_traced
-from randjax.core.layout import Layout
-from randjax.core.markers import Choice
 from randjax.core.task import Task
+from randjax.variables.layout import Layout
+from randjax.variables.markers import Choice
 
 # A limit on time would make the start depend on the machine.
 _MOST_NODES = 10_000

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from randjax.core.fields import is_traced
-from randjax.core.fingerprint import describe_value
-from randjax.core.layout import Layout
-from randjax.core.markers import Choice
+from randjax.checks.fields import is_traced
+from randjax.storage.fingerprint import describe_value
+from randjax.variables.layout import Layout
+from randjax.variables.markers import Choice
 
 # A repair solves dense quadratic programs, whose cost grows with the cube of the dimension.
 _LARGEST_DIM = 1000

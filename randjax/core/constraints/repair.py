@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from randjax.compiler.control_flow import select
 from randjax.core.constraints import least_distance
 from randjax.core.constraints.feasible_set import FeasibleSet
-from randjax.core.layout import Layout
 from randjax.core.task import Task
-from randjax.core.trees import select
+from randjax.variables.layout import Layout
 
 T = TypeVar("T")
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from randjax.compiler.control_flow import select
 from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.constraints.linear import solve_linear
 from randjax.core.constraints.reading import read_parts
 from randjax.core.constraints.repair import Repaired, Repairer
-from randjax.core.layout import Layout
 from randjax.core.task import Task
-from randjax.core.trees import jit_when_eager, select
+from randjax.core.trees import jit_when_eager
+from randjax.variables.layout import Layout
 
 _MOST_STARTS = 256
 # Where a side is open, the later starts reach out to this many times the task's box.

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from randjax.core.columns import Variable, column_names, variables
-from randjax.core.files import atomic_write, holds_files, locked
-from randjax.core.markers.stored import describe_markers
 from randjax.drivers.checkpoints.settings import Settings
 from randjax.drivers.plan import Plan
+from randjax.storage.files import atomic_write, holds_files, locked
+from randjax.variables.columns import Variable, column_names, variables
+from randjax.variables.markers.stored import describe_markers
 
 FORMAT = "randjax-checkpoint"
 VERSION = 2

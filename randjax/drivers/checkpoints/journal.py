@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from randjax.core.files import atomic_write
+from randjax.storage.files import atomic_write
 
 # The magic word, then the number of records known to be on disk. The number tells a file cut
 # short afterwards from a last record torn by a kill.

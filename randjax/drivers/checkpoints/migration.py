@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from randjax.checks.keys import is_key
 from randjax.core import transitions
 from randjax.core.algorithm import Algorithm
-from randjax.core.fingerprint import revisions, wrapped_methods
-from randjax.core.keys import is_key
 from randjax.core.state import State
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats
+from randjax.storage.fingerprint import revisions, wrapped_methods
 
 # The fields that a `State` or a `Task` has had from the first. A file may lack any other.
 _FIRST_FIELDS = re.compile(

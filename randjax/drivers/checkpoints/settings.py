@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from randjax.core.fingerprint import as_text, flat_settings, revisions
-from randjax.core.markers.stored import describe_markers
 from randjax.drivers.plan import Plan
+from randjax.storage.fingerprint import as_text, flat_settings, revisions
+from randjax.variables.markers.stored import describe_markers
 
 BLACK_BOX, JAX_FUNCTION, STUDY = "BlackBox", "JAX function", "Study"
 _DEFAULT = "default"

@@ -10,10 +10,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from randjax.core.files import atomic_write
-from randjax.core.keys import is_key
+from randjax.checks.keys import is_key
 from randjax.core.state import State
 from randjax.drivers.checkpoints.migration import Archive, restore
+from randjax.storage.files import atomic_write
 
 T = TypeVar("T")
 

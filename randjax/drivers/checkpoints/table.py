@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from randjax.core.columns import column_names
-from randjax.core.markers.stored import decoded_columns
 from randjax.drivers.checkpoints.folder import Folder, read_manifest
 from randjax.drivers.checkpoints.journal import Journal, read_records
 from randjax.drivers.checkpoints.settings import JAX_FUNCTION
+from randjax.variables.columns import column_names
+from randjax.variables.markers.stored import decoded_columns
 
 if TYPE_CHECKING:
     import pandas as pd

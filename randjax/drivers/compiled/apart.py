@@ -11,19 +11,19 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Float
 
+from randjax.compiler.packing import pack
 from randjax.core import transitions
 from randjax.core.evaluation import Rows
-from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.drivers.compiled.meshes import mesh_of
 from randjax.drivers.compiled.objective_program import ObjectiveProgram
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first_half
-from randjax.drivers.host.packing import pack
 from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.forms import take_apart
 from randjax.drivers.programs.kept import kept
+from randjax.objectives.objective import Objective
 
 # Calling so many steps from Python takes about as long as compiling the simplest method's loop.
 _MOST_STEPS = 20_000

@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.drivers.compiled import apart, loop, meshes
 from randjax.drivers.plan import Plan
 from randjax.drivers.progress import attach_result
+from randjax.objectives.objective import Objective
 
 
 def launch(plan: Plan, objective: Objective) -> Result:

@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from randjax.compiler.batcher.lanes import seeds_last
 from randjax.core import transitions
-from randjax.core.algorithm import Stage
 from randjax.core.evaluation import evaluate
-from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.core.trees import cast_floats
-from randjax.drivers.compiled.lanes import seeds_last
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude
 from randjax.drivers.plan import Plan
+from randjax.objectives.objective import Objective
 
 
 @eqx.filter_jit
@@ -50,15 +49,16 @@ def search(
 ) -> State:
     """Step until the search ends, or until one more batch could pass `mark` evaluations."""
     algorithm = cast_floats(plan.algorithm, state.task.dtype)
-    stages = algorithm._uninherited("_in_stages")(state.method, state.task)
+    phases = tuple(algorithm.phases(state.method, state.task))
+    later = tuple(name for name in phases if name != "warm_up")
 
-    def run_stage(before: State, stage: Stage) -> State:
-        entered = dataclasses.replace(before, method=stage.enter(before.method))
-        own = dataclasses.replace(plan, algorithm=stage.algorithm)
-        after = _steps(own, objective, entered, mark)
-        return dataclasses.replace(after, method=stage.leave(before.method, after.method))
+    def run_phases(before: State, names: tuple[str, ...]) -> State:
+        entered = dataclasses.replace(before, task=before.task.replace(phases=names))
+        return dataclasses.replace(_steps(plan, objective, entered, mark), task=before.task)
 
-    return seeds_last(lambda: functools.reduce(run_stage, stages, state))
+    # The warm-up gets a loop of its own, so that the long loop does not carry its state.
+    loops = [phases] if later == phases else [("warm_up",), later]
+    return seeds_last(lambda: functools.reduce(run_phases, loops, state))
 
 
 def _steps(plan: Plan, objective: Objective, state: State, mark: Int[Array, ""] | None) -> State:
@@ -70,6 +70,9 @@ def _steps(plan: Plan, objective: Objective, state: State, mark: Int[Array, ""] 
     # method's counts do not depend on the seed.
     def unfinished(state: State) -> Bool[Array, ""]:
         running = ~plan.finished(state)
+        flags = algorithm.phases(state.method, state.task.replace(phases=None))
+        if "warm_up" in flags:
+            running &= flags["warm_up"] == (state.task.phases == ("warm_up",))
         return running if mark is None else running & (state.evaluations <= last_start)
 
     def step(state: State) -> State:

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from randjax.core.objective import Objective
+from randjax.compiler.batcher import varying
 from randjax.core.result import Result
-from randjax.drivers.compiled import loop, varying
+from randjax.drivers.compiled import loop
 from randjax.drivers.plan import Plan
+from randjax.objectives.objective import Objective
 
 _WHOLE = PartitionSpec()
 

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from randjax.compiler.options import compile_quickly, work
+from randjax.compiler.packing import count_words, pack, unpack
 from randjax.core.evaluation import Rows, evaluate_rows
-from randjax.core.layout import Layout
-from randjax.core.objective import Objective
 from randjax.drivers.compiled.meshes import mesh_of
 from randjax.drivers.host.buffer import Parts, Words, words_spec
-from randjax.drivers.host.packing import count_words, pack, unpack
-from randjax.drivers.programs.effort import compile_quickly, work
 from randjax.drivers.programs.forms import Form, specs_of, take_apart
 from randjax.drivers.programs.kept import remembered
+from randjax.objectives.objective import Objective
+from randjax.variables.layout import Layout
 
 # Even unoptimised, so few operations take about as long as a call from Python.
 _MOST_WORK_UNOPTIMISED = 20_000

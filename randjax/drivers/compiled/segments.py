@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from randjax.core import transitions
-from randjax.core.objective import Objective
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Leg
 from randjax.drivers.checkpoints.migration import restore
@@ -16,6 +15,7 @@ from randjax.drivers.checkpoints.snapshot import read_archive, save_state
 from randjax.drivers.compiled import launch
 from randjax.drivers.plan import Plan, log_spaced
 from randjax.drivers.progress import Watcher, attach_result, interim
+from randjax.objectives.objective import Objective
 
 _SECONDS_PER_SEGMENT = 0.25
 _SNAPSHOT = "state.npz"

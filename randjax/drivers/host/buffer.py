@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from randjax.compiler.packing import count_words, pack, repack, unpack
 from randjax.core import transitions
-from randjax.core.algorithm import Pieces
 from randjax.core.evaluation import rows_of
 from randjax.core.state import Batch, State, flat_points
 from randjax.core.trees import cast_floats
-from randjax.drivers.host.packing import count_words, pack, repack, unpack
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.forms import Form, take_apart
 
@@ -146,7 +145,7 @@ def _proposal(plan: Plan, state: State, with_rows: bool) -> tuple[Any, ...]:
     batch = transitions.propose(plan.algorithm, plan.search_key(state.steps), state, True)
     shown = (
         # A batch that the budget has cut short changes nothing in the method.
-        jnp.where(batch._whole, pieces_of(plan).first(state.method), 0).astype(jnp.int32),
+        jnp.where(batch._whole, _piece(plan, state), 0).astype(jnp.int32),
         (plan.finished(state), state.evaluations),
         flat_points(state, batch),
         batch.mask,
@@ -162,8 +161,13 @@ def _proposal(plan: Plan, state: State, with_rows: bool) -> tuple[Any, ...]:
     return jax.tree.map(jnp.asarray, shown)
 
 
-def pieces_of(plan: Plan) -> Pieces:
-    return cast_floats(plan.algorithm, plan.task.dtype)._uninherited("_in_pieces")()
+def phases_of(plan: Plan, state: State) -> Any:
+    return cast_floats(plan.algorithm, plan.task.dtype).phases(state.method, state.task)
+
+
+def _piece(plan: Plan, state: State) -> Any:
+    flags = list(phases_of(plan, state).values())
+    return 1 + jnp.argmax(jnp.array(flags)) if len(flags) > 1 else 0
 
 
 def words_spec(count: int) -> jax.ShapeDtypeStruct:

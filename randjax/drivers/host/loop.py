@@ -6,9 +6,6 @@ import math
 import warnings
 from typing import Any
 
-from randjax.core.black_box import BlackBox
-from randjax.core.calls.caller import Caller
-from randjax.core.calls.request import Request
 from randjax.core.evaluation import host_seed, host_stream_seed
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint
@@ -17,6 +14,9 @@ from randjax.drivers.checkpoints.replay import resume
 from randjax.drivers.host.run import HostRun
 from randjax.drivers.plan import Plan
 from randjax.drivers.progress import Watcher, attach_result
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.caller import Caller
+from randjax.objectives.request import Request
 
 # A run of nothing but failures ends after a tenth of its budget, within these counts of calls.
 _FEWEST_FAILURES, _MOST_FAILURES = 20, 100

@@ -14,8 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from randjax.core.calls.request import Request, active_rows
-from randjax.core.keys import is_key
+from randjax.checks.keys import is_key
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.journal import Event
 from randjax.drivers.checkpoints.replay import Diverged, check_point
@@ -26,6 +25,7 @@ from randjax.drivers.host.search import Search
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.kept import kept
 from randjax.drivers.progress import Progress, interim
+from randjax.objectives.request import Request, active_rows
 
 # How often the lowest value must repeat exactly for the objective to count as deterministic.
 _REPEATS = 2

@@ -21,7 +21,7 @@ class Screen:
     @classmethod
     def of(cls, plan: Plan, *, noisy: bool) -> "Screen | None":
         """A screen, unless the plan has nothing for one to do."""
-        return None if plan.task._is_plain else cls(plan, noisy=noisy)
+        return None if plan.task.is_plain else cls(plan, noisy=noisy)
 
     def admit(self, stepper: Stepper) -> Float[np.ndarray, "b d"]:
         """Amend the stepper's batch, and return the points to evaluate."""

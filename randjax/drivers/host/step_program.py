@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from randjax.compiler.options import compile_quickly
+from randjax.compiler.packing import pack
 from randjax.core import transitions
-from randjax.drivers.host.buffer import Buffer, Parts, Recipe, Words, pieces_of, words_spec
-from randjax.drivers.host.packing import pack
-from randjax.drivers.programs.effort import compile_quickly
+from randjax.core.trees import cast_floats
+from randjax.drivers.host.buffer import Buffer, Parts, Recipe, Words, phases_of, words_spec
 from randjax.drivers.programs.kept import remembered
 from randjax.drivers.programs.program import Draft, lower, outside_calls
 
@@ -33,7 +34,8 @@ def build_step(recipe: Recipe) -> Draft:
     def absorb(words: Words, values: Words) -> Words:
         plan, before = buffer.restore(words)
         news = buffer.batch(words, plan), values.view(buffer.dtype)
-        after, _ = transitions.absorb(plan.algorithm, before, *news, pieces_of(plan).rest)
+        rest = (lambda state, *_: state) if len(phases_of(plan, before)) > 1 else None
+        after, _ = transitions.absorb(plan.algorithm, before, *news, rest)
         stretches = recipe.repack_state(words[at.state], before, after)
         return jnp.concatenate([words[at.entry], *stretches])
 
@@ -57,8 +59,9 @@ def build_piece(recipe: Recipe, number: int) -> Draft:
     def piece(words: Words, values: Words) -> Words:
         plan, before = buffer.restore(words)
         _, *news = transitions.tidy(before, buffer.batch(words, plan), values.view(buffer.dtype))
-        change: Any = pieces_of(plan).changes[number - 1]
-        method, following = change(before.method, *news, before.task)
+        task = before.task.replace(phases=(list(phases_of(plan, before))[number - 1],))
+        update: Any = cast_floats(plan.algorithm, task.dtype).update
+        method, following = update(before.method, *news, task), 0
         method = transitions.conform(before.method, method, plan.algorithm, "update")
         after = dataclasses.replace(before, method=method)
         head = pack(following, buffer.specs.piece), words[at.piece.stop : at.state.start]

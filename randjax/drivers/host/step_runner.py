@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from randjax.drivers.host import blas
+from randjax.compiler import blas
 from randjax.drivers.host.buffer import Parts, Recipe
 from randjax.drivers.host.step_program import build_piece, build_step, is_small
 from randjax.drivers.programs.kept import fetch, on_cpu

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from randjax.compiler.packing import pack, unpack
 from randjax.core.state import State
-from randjax.drivers.host.buffer import Parts, Recipe, entry_spec, pieces_of
-from randjax.drivers.host.packing import pack, unpack
+from randjax.drivers.host.buffer import Parts, Recipe, entry_spec
 from randjax.drivers.host.step_runner import StepRunner
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.forms import specs_of, take_apart
@@ -52,7 +52,7 @@ class Stepper:
             self.recipe = Recipe(
                 plan_form, specs_of(plan_arrays), state_form, specs_of(state_arrays), for_jax
             )
-            self.runner = StepRunner(self.recipe, pieces_of(plan).likely(plan.task))
+            self.runner = StepRunner(self.recipe, ())
         self.at: Parts[slice] = self.runner.at
         self.size = self.at.mask.stop - self.at.mask.start
         self._view = np.zeros(self.at.plan.stop, np.uint32)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from randjax.drivers.programs.effort import compile_quickly
+from randjax.compiler.options import compile_quickly
 from randjax.drivers.programs.entries import Entry
 from randjax.drivers.programs.forms import Form, specs_of, take_apart
 from randjax.drivers.programs.program import Draft, Program, lower, outside_calls

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import platformdirs
 
-from randjax.core.files import atomic_write
-from randjax.drivers.switches import is_on
+from randjax.checks.switches import is_on
+from randjax.storage.files import atomic_write
 
 MOST_BYTES = 256 * 2**20
 _CHECKSUM_BYTES = hashlib.sha256().digest_size

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 from randjax.experiments.analysis import statistics
 from randjax.experiments.grid.budget import Budget
 from randjax.experiments.grid.cells import ERROR, MEASURES, Case, Cell, Runs

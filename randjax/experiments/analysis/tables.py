@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 from randjax.experiments.analysis import statistics
 from randjax.experiments.analysis.scores import Scores, Target, check_confidence, choose
 from randjax.experiments.analysis.statistics import UNKNOWN, Estimate

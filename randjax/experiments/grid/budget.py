@@ -3,7 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from randjax.core.fields import whole_number
+from randjax.checks.fields import whole_number
 from randjax.core.task import read_budget
 
 

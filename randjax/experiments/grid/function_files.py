@@ -11,7 +11,7 @@ import tokenize
 import types
 from pathlib import Path
 
-from randjax.core.fingerprint import digest
+from randjax.storage.fingerprint import digest
 
 # UTF-32's marks start with UTF-16's, so they come first.
 _MARKS = {

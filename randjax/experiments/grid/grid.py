@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
+from randjax.checks.fields import whole_number
+from randjax.checks.keys import read_key
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.fields import whole_number
-from randjax.core.keys import read_key
 from randjax.drivers.plan import log_spaced
 from randjax.experiments.grid.budget import Budget, read_count
 from randjax.experiments.grid.capacity import machine_memory, read_size, spell_size

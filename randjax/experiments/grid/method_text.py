@@ -11,8 +11,8 @@ from randjax import registry
 from randjax.algorithms.chain import chain
 from randjax.algorithms.replicate import replicate
 from randjax.algorithms.restart import restart
+from randjax.checks.names import unknown_name
 from randjax.core.algorithm import Algorithm
-from randjax.core.names import unknown_name
 from randjax.core.solver import Solver
 
 _WRAPPERS: dict[str, Any] = {"chain": chain, "replicate": replicate, "restart": restart}

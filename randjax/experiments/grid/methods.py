@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 from randjax import registry
 from randjax.core.algorithm import Algorithm
-from randjax.core.fingerprint import describe_code, describe_fields, describe_value, revisions
 from randjax.core.solver import Solver
 from randjax.experiments.grid.labels import labelled
 from randjax.experiments.grid.method_text import read_text
+from randjax.storage.fingerprint import describe_code, describe_fields, describe_value, revisions
 
 Method: TypeAlias = Algorithm | Solver
 _Labelled: TypeAlias = Mapping[str, str | Method]

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from randjax.checks.keys import is_key
+from randjax.checks.names import unknown_name
 from randjax.core.algorithm import Algorithm
-from randjax.core.keys import is_key
-from randjax.core.names import unknown_name
 from randjax.core.solver import Solver
 from randjax.experiments.grid.cells import COLUMNS
 

@@ -16,17 +16,17 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from randjax import registry, sampling
-from randjax.core.black_box import BlackBox
+from randjax.checks.names import unknown_name
 from randjax.core.constraints.reading import describe_constraints
-from randjax.core.fingerprint import describe_code, describe_value, digest
-from randjax.core.layout import Layout
-from randjax.core.markers.stored import describe_markers
-from randjax.core.names import unknown_name
-from randjax.core.objective import Objective
 from randjax.experiments.grid.function_files import execute, read_source
 from randjax.experiments.grid.labels import labelled
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.objective import Objective
 from randjax.problems import Problem, Suite
 from randjax.problems.points import has_markers
+from randjax.storage.fingerprint import describe_code, describe_value, digest
+from randjax.variables.layout import Layout
+from randjax.variables.markers.stored import describe_markers
 
 _OneProblem: TypeAlias = str | Problem | Suite | BlackBox | Callable[..., Any]
 Problems: TypeAlias = _OneProblem | Iterable[_OneProblem] | Mapping[str, _OneProblem]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 from randjax.experiments.analysis import statistics
 from randjax.experiments.analysis.analysis import Analysis
 from randjax.experiments.analysis.scores import Scores, Target

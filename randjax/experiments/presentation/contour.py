@@ -9,12 +9,12 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from randjax import registry
-from randjax.core.layout import Layout
 from randjax.experiments.analysis.scores import Scores
 from randjax.experiments.running.trial import seed_keys
 from randjax.experiments.storage.manifest import Manifest
 from randjax.problems import Problem
 from randjax.problems.points import flat_minimizer
+from randjax.variables.layout import Layout
 
 _POINTS_PER_SIDE = 160
 _POINTS_AT_ONCE = 256

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from randjax.core.names import unknown_name
+from randjax.checks.names import unknown_name
 from randjax.experiments.analysis import profiles
 from randjax.experiments.analysis import ranking as rankings
 from randjax.experiments.analysis.analysis import Analysis

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from randjax.drivers.programs.effort import compile_for_seeds
+from randjax.compiler.options import compile_for_seeds
 from randjax.drivers.programs.kept import from_disk
 from randjax.drivers.programs.program import Draft, Program, lower, outside_calls
 from randjax.drivers.programs.sources import BySource

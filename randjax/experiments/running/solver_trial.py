@@ -12,11 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key, PRNGKeyArray
 
 from randjax import sampling
-from randjax.core.calls.caller import Caller
-from randjax.core.calls.request import Request
 from randjax.core.evaluation import host_seed, stream_key
-from randjax.core.layout import Layout
-from randjax.core.objective import Objective
 from randjax.core.solver import Solver
 from randjax.core.task import read_task
 from randjax.experiments.grid.cells import MEASURES
@@ -24,7 +20,11 @@ from randjax.experiments.grid.grid import Protocol
 from randjax.experiments.running.jobs import join_numbers, split_numbers
 from randjax.experiments.running.referee import Observe, Referee
 from randjax.experiments.running.trial import score_points
+from randjax.objectives.caller import Caller
+from randjax.objectives.objective import Objective
+from randjax.objectives.request import Request
 from randjax.problems import Instance, Noise
+from randjax.variables.layout import Layout
 
 
 def run_solver_trial(

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from jaxtyping import Int
 
-from randjax.core.files import atomic_write
-from randjax.core.fingerprint import digest
 from randjax.experiments.grid.cells import COLUMNS, ERROR, MEASURES, STATUSES, TIMES, Cell, Runs
+from randjax.storage.files import atomic_write
+from randjax.storage.fingerprint import digest
 
 _ROWS_PER_GROUP = 2**19
 _STAMP = b"randjax.stamp"

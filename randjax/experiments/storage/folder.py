@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from randjax.core.files import TEMPORARY_SUFFIX, atomic_write, holds_files, locked
-from randjax.core.fingerprint import digest
 from randjax.experiments.grid.capacity import spell_size
 from randjax.experiments.grid.cells import ERROR, Cell, Runs
 from randjax.experiments.grid.grid import Grid
@@ -17,6 +15,8 @@ from randjax.experiments.storage import manifest as manifests
 from randjax.experiments.storage import revisions
 from randjax.experiments.storage.cell_files import read_cell, safe, write_cell
 from randjax.experiments.storage.manifest import Manifest, cell_entries, marks_of
+from randjax.storage.files import TEMPORARY_SUFFIX, atomic_write, holds_files, locked
+from randjax.storage.fingerprint import digest
 
 _CELLS = "cells"
 

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 import randjax
-from randjax.core.fingerprint import digest
 from randjax.experiments.grid.budget import read_count
 from randjax.experiments.grid.cells import Cell
 from randjax.experiments.grid.grid import Grid
@@ -20,6 +19,7 @@ from randjax.experiments.grid.methods import describe_method, describe_revisions
 from randjax.experiments.grid.noises import describe_noise, label_of
 from randjax.experiments.grid.subjects import describe_problem
 from randjax.experiments.storage.cell_files import file_name
+from randjax.storage.fingerprint import digest
 
 FORMAT = "randjax-results"
 VERSION = 2

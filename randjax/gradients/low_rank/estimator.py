@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from randjax import sampling
-from randjax.core.fields import option
+from randjax.checks.fields import option
 from randjax.gradients.interface import Estimator, Index, Leaves, Shapes
 
 # Arrays that stand for Σ_t Π_k factors[k][t]. After the axis of terms t, each has the axes of

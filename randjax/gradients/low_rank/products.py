@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax, vmap
 from jaxtyping import Array
 
-from randjax.core.trees import once
+from randjax.compiler.control_flow import fusion_barrier
 from randjax.gradients.interface import working_dtype
 from randjax.gradients.low_rank.estimator import labelled
 from randjax.gradients.low_rank.perturbed import Perturbed, bind
@@ -23,7 +23,7 @@ def dot_general(equation: Any, left: Any, right: Any) -> Array | None:
     # A product rounded to half precision before the sum would swallow a small perturbation.
     dtype = working_dtype(result)
     # Two products read it. With an axis of length 1 it would be copied to another layout.
-    other = once(jnp.squeeze(other)).reshape(jnp.shape(other))
+    other = fusion_barrier(jnp.squeeze(other)).reshape(jnp.shape(other))
     bases = (weight.base, other) if is_left else (other, weight.base)
     shared = bind(equation, *bases, preferred_element_type=dtype)
 

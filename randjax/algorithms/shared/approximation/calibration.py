@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from randjax.core.fields import Number
+from randjax.checks.fields import Number
 from randjax.gradients import Design
 
 Scalar = Float[Array, ""]

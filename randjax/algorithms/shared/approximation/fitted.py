@@ -12,9 +12,10 @@ from randjax.algorithms.shared.approximation.calibration import CHECK, STEP, Cal
 from randjax.algorithms.shared.approximation.probes import Directions, Probes, Stencil
 from randjax.algorithms.shared.approximation.radii import FreeRadius, GivenRadius
 from randjax.algorithms.shared.approximation.state import ApproximationState, Held
-from randjax.core.fields import Number
+from randjax.checks.fields import Number
+from randjax.compiler.control_flow import select
 from randjax.core.state import Batch
-from randjax.core.trees import lowest_row, select
+from randjax.core.trees import lowest_row
 
 # After a value that is not finite, the answer is the anchor for this many checks.
 _WARY_CHECKS = 4

@@ -20,8 +20,8 @@ from randjax.algorithms.shared.approximation.projection import (
 from randjax.algorithms.shared.approximation.radii import FreeRadius, GivenRadius
 from randjax.algorithms.shared.approximation.state import ApproximationState
 from randjax.algorithms.shared.approximation.steps import Radius, Schedule, Steps
+from randjax.checks.fields import Number, number, option
 from randjax.core.algorithm import Algorithm
-from randjax.core.fields import Number, number, option
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits

@@ -14,9 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from randjax.algorithms.shared.approximation.probes import Probes, Stencil
 from randjax.algorithms.shared.approximation.state import ApproximationState
 from randjax.algorithms.shared.approximation.steps import Radius
-from randjax.core.fields import Number
+from randjax.checks.fields import Number
+from randjax.compiler.control_flow import select
 from randjax.core.state import Batch
-from randjax.core.trees import lowest_row, select
+from randjax.core.trees import lowest_row
 
 # After a value that is not finite, the answer is the anchor for this many steps.
 _WARY_STEPS = 32

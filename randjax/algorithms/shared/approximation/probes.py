@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from randjax.core.fields import Number
+from randjax.checks.fields import Number
 from randjax.core.task import Task
 from randjax.gradients import Design, Estimator
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from randjax.core.fields import is_traced
+from randjax.checks.fields import is_traced
 
 
 def read_projection(project: Any) -> Any:

@@ -9,7 +9,7 @@ from randjax.algorithms.shared.approximation.calibration import FIRST_RADIUS, Ca
 from randjax.algorithms.shared.approximation.probes import Probes
 from randjax.algorithms.shared.approximation.state import ApproximationState
 from randjax.algorithms.shared.approximation.steps import Radius
-from randjax.core.fields import Number
+from randjax.checks.fields import Number
 
 # Near a bound, the radius shrinks to this share of itself before the probes' centre gives way.
 _NARROWEST = 0.5

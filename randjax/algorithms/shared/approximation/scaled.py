@@ -12,9 +12,8 @@ from randjax.algorithms.shared.approximation.calibration import STEP, first_radi
 from randjax.algorithms.shared.approximation.fitted import FittedSteps
 from randjax.algorithms.shared.approximation.radii import FoundRadius
 from randjax.algorithms.shared.approximation.state import ApproximationState
-from randjax.algorithms.shared.wrapping import when
+from randjax.compiler.control_flow import select, when
 from randjax.core.state import Batch
-from randjax.core.trees import select
 
 
 class ScaledState(ApproximationState):

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from randjax.algorithms.shared.approximation.state import ApproximationState
-from randjax.core.fields import Number
+from randjax.checks.fields import Number
 from randjax.core.state import Batch
 
 

@@ -17,9 +17,8 @@ from randjax import sampling
 from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.approximation.parabolas import Parabolas
 from randjax.algorithms.shared.scale_search import ScaleSearch
-from randjax.algorithms.shared.wrapping import when
+from randjax.compiler.control_flow import fusion_barrier, select, when
 from randjax.core.task import Task
-from randjax.core.trees import once, select
 
 # The start is measured this often if its values agree, and up to this often if they do not.
 _FEWEST_REPEATS, _MOST_REPEATS = 4, 16
@@ -157,7 +156,7 @@ def _judge(search: UnitSearch, frame: Frame, left: Float[Array, ""], task: Task)
     axes = scale_search.judge(search.axes, ~(lines.walled & (lines.slope > lines.bend)), own)
     goes_on = (search.levelled == 0) & ~axes.done & (jnp.sum(axes.pending, dtype=own.dtype) <= left)
     levelled = _level(search, frame, lines, left, task)
-    return select(*once((goes_on, search._replace(axes=axes), levelled)))
+    return select(*fusion_barrier((goes_on, search._replace(axes=axes), levelled)))
 
 
 def _level(

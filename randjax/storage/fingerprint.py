@@ -18,7 +18,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from randjax.core.keys import is_key
+from randjax.checks.keys import is_key
 
 _LONGEST_SPELT_OUT = 16
 

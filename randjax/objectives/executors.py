@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-from randjax.core.calls import remote
+from randjax.objectives import remote
 
 Future = concurrent.futures.Future[Any]
 

@@ -14,7 +14,7 @@ import cloudpickle
 import loky
 from loky.process_executor import TerminatedWorkerError
 
-from randjax.core.calls import remote
+from randjax.objectives import remote
 
 
 class WorkerPool:

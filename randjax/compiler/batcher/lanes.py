@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from randjax.drivers.compiled.dependence import (
+from randjax.checks.switches import is_on
+from randjax.compiler.batcher.dependence import (
     Dependence,
     callee,
     control_flow,
@@ -28,8 +29,7 @@ from randjax.drivers.compiled.dependence import (
     vmap_equation,
     vmap_last,
 )
-from randjax.drivers.compiled.lane_rules import RULES, Value, bind
-from randjax.drivers.switches import is_on
+from randjax.compiler.batcher.lane_rules import RULES, Value, bind
 
 T = TypeVar("T")
 _LOG = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from randjax.core.fields import is_traced
-from randjax.core.labels import Labels, is_pandas, numbers_of
-from randjax.core.leaves import is_model, is_plain_number, searched_leaves
-from randjax.core.markers import Choice, Marker, is_marker
+from randjax.checks.fields import is_traced
+from randjax.variables.labels import Labels, is_pandas, numbers_of
+from randjax.variables.leaves import is_model, is_plain_number, searched_leaves
+from randjax.variables.markers import Choice, Marker, is_marker
 
 
 class _Slot(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from randjax.core.fields import is_traced
-from randjax.core.layout import Layout
+from randjax.checks.fields import is_traced
+from randjax.variables.layout import Layout
 
 
 def read_bounds(bounds: Any, layout: Layout) -> tuple[Float[Array, " d"], Float[Array, " d"]]:

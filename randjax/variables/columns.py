@@ -5,7 +5,7 @@ import collections
 import jax
 import numpy as np
 
-from randjax.core.layout import Layout
+from randjax.variables.layout import Layout
 
 # A table of evaluations has these columns too.
 _TAKEN = ("evaluation", "value")

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from randjax.core.black_box import BlackBox
-from randjax.core.calls.executors import ExecutorPool, Future, gather
-from randjax.core.calls.request import Request
-from randjax.core.calls.values import as_float, real_array
-from randjax.core.layout import Layout
-from randjax.core.objective import describe, takes_keyword
+from randjax.objectives.black_box import BlackBox
+from randjax.objectives.executors import ExecutorPool, Future, gather
+from randjax.objectives.objective import describe, takes_keyword
+from randjax.objectives.request import Request
+from randjax.objectives.values import as_float, real_array
+from randjax.variables.layout import Layout
 
 # Takes a row of the request and its value.
 Record = Callable[[int, float], None]
@@ -57,7 +57,7 @@ class Caller:
         if box.executor is not None:
             self._pool = ExecutorPool(box.fn, self._args, box.executor)
         elif box.workers is not None:
-            from randjax.core.calls.workers import WorkerPool
+            from randjax.objectives.workers import WorkerPool
 
             sample = self._unflatten(self._origin), np.random.default_rng(0)
             self._pool = WorkerPool(box.fn, self._args, sample, box.workers, box.timeout)

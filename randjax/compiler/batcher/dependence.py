@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from randjax.drivers.compiled.lane_rules import RULES, Value, bind
+from randjax.compiler.batcher.lane_rules import RULES, Value, bind
 
 _CALL = "name inline keep_unused donated_invars ctx_mesh compiler_options_kvs"
 _PLACEMENT = "in_shardings out_shardings in_layouts out_layouts"

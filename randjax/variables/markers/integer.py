@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from randjax.core.markers.marker import (
+from randjax.variables.markers.marker import (
     Axes,
     Marker,
     as_floats,

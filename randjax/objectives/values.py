@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from randjax.core.objective import describe
+from randjax.objectives.objective import describe
 
 
 def as_float(value: Any) -> float:

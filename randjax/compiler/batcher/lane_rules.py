@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from randjax.core.trees import once
+from randjax.compiler.control_flow import fusion_barrier
 
 # Up to this many terms, a reduction is written out, and so fuses with its neighbours.
 _LONGEST_UNROLLED = 32
@@ -174,8 +174,8 @@ def _pieces(array: Array, axis: int, length: int = 1) -> list[Array]:
 def _folded(combine: Callable[..., Array], array: Array, axis: int) -> list[Array]:
     """About √n rows that combine to what the n do. XLA's own reduction is five times slower."""
     length = math.isqrt(array.shape[axis])
-    pieces, whole = _pieces(once(array), axis, length), array.shape[axis] // length
-    parts = once(functools.reduce(combine, pieces[:whole])), *pieces[whole:]
+    pieces, whole = _pieces(fusion_barrier(array), axis, length), array.shape[axis] // length
+    parts = fusion_barrier(functools.reduce(combine, pieces[:whole])), *pieces[whole:]
     return [row for part in parts for row in _pieces(part, axis)]
 
 
@@ -206,7 +206,11 @@ def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
 
 def _kept(result: Array, terms: int) -> Array:
     """Written out, a sum looks cheap enough to XLA to repeat for each element that uses it."""
-    return once(result) if terms > 2 and jnp.issubdtype(result.dtype, jnp.floating) else result
+    return (
+        fusion_barrier(result)
+        if terms > 2 and jnp.issubdtype(result.dtype, jnp.floating)
+        else result
+    )
 
 
 _ELEMENTWISE = """

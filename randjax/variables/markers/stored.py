@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from randjax.core.layout import Layout
-from randjax.core.markers import Integer, Real
+from randjax.variables.layout import Layout
+from randjax.variables.markers import Integer, Real
 
 
 def describe_markers(layout: Layout) -> list[dict[str, Any]]:

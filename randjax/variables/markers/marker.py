@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from randjax.core.fields import is_traced
+from randjax.checks.fields import is_traced
 
 
 class Axes(NamedTuple):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from randjax.core.keys import is_key
+from randjax.checks.keys import is_key
 
 
 def pack(tree: PyTree, like: PyTree = None, xp: Any = jnp) -> Any:

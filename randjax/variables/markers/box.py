@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from randjax.core.fields import is_traced
-from randjax.core.layout import Layout
-from randjax.core.markers.marker import Axes
+from randjax.checks.fields import is_traced
+from randjax.variables.layout import Layout
+from randjax.variables.markers.marker import Axes
 
 
 class Box(NamedTuple):

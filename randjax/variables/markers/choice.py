@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from randjax.core.fields import is_traced
-from randjax.core.markers.integer import whole_axes
-from randjax.core.markers.marker import Axes, Marker, as_floats, namespace, require
+from randjax.checks.fields import is_traced
+from randjax.variables.markers.integer import whole_axes
+from randjax.variables.markers.marker import Axes, Marker, as_floats, namespace, require
 
 _FIRST: Any = type("First", (), {"__repr__": lambda self: "options[0]"})()
 

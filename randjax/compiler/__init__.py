@@ -1,0 +1,1 @@
+"""Workarounds for XLA and its CPU runtime. Each says what goes wrong without it."""

@@ -1,1 +1,0 @@
-"""Calling a `BlackBox`: in this thread, on an executor, or on worker processes."""

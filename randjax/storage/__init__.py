@@ -1,0 +1,1 @@
+"""What checkpoints, results folders and the cache share: safe writes, and fingerprints."""

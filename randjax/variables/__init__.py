@@ -1,0 +1,1 @@
+"""Between the user's variables and the flat vectors that methods work on."""
