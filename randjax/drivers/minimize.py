@@ -14,13 +14,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from randjax.checks.fields import is_traced
 from randjax.core.algorithm import Algorithm
 from randjax.core.result import Result
+from randjax.drivers import segments
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim
 from randjax.drivers.checkpoints.settings import BLACK_BOX, JAX_FUNCTION, Settings
-from randjax.drivers.compiled import meshes, segments
-from randjax.drivers.compiled.launch import launch
-from randjax.drivers.host.loop import run_black_box
+from randjax.drivers.launch import launch
 from randjax.drivers.plan import Arguments, Plan, make_plan
 from randjax.drivers.progress import Progress, Watcher, progress_bar
+from randjax.drivers.stepwise.loop import run_black_box
+from randjax.drivers.traced import meshes
 from randjax.objectives.black_box import BlackBox
 from randjax.objectives.objective import Objective
 

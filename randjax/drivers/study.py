@@ -20,9 +20,9 @@ from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder
 from randjax.drivers.checkpoints.journal import Event, Journal
 from randjax.drivers.checkpoints.replay import resume
 from randjax.drivers.checkpoints.settings import STUDY, Settings
-from randjax.drivers.host.desk import Desk
-from randjax.drivers.host.run import HostRun
 from randjax.drivers.plan import Arguments, Plan, make_plan
+from randjax.drivers.stepwise.desk import Desk
+from randjax.drivers.stepwise.run import HostRun
 from randjax.objectives.objective import describe
 from randjax.objectives.values import as_float
 

@@ -12,7 +12,7 @@ import pytest
 import randjax
 from randjax.compiler.options import work
 from randjax.compiler.packing import count_words, pack, unpack
-from randjax.drivers.compiled import apart
+from randjax.drivers.stepwise import apart
 
 KEY = jax.random.key(0)
 START = {"a": jnp.zeros(2), "b": jnp.float32(0.5)}
@@ -114,7 +114,7 @@ def test_a_black_box_steps_on_the_cpu_whatever_the_default_device():
     """An accelerator may have no float64. Here a second CPU device stands in for one."""
     script = """
 import jax, numpy as np, randjax
-from randjax.drivers.host.stepper import Stepper
+from randjax.drivers.stepwise.stepper import Stepper
 jax.config.update("jax_num_cpu_devices", 2)
 first, other = jax.devices()
 jax.config.update("jax_default_device", other)

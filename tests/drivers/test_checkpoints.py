@@ -15,7 +15,7 @@ import pytest
 
 import randjax
 from randjax import BlackBox
-from randjax.drivers.compiled import segments
+from randjax.drivers import segments
 
 KEY = jax.random.key(0)
 SAMPLES = Path(__file__).parent / "samples"

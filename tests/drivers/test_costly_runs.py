@@ -12,7 +12,7 @@ import randjax
 from randjax import BlackBox, Status
 from randjax.core.known import read_known
 from randjax.core.task import read_task
-from randjax.drivers.host.stepper import Stepper
+from randjax.drivers.stepwise.stepper import Stepper
 
 KEY = jax.random.key(0)
 BATCHES = randjax.RandomSearch(batch_size=8)

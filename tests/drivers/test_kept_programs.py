@@ -15,10 +15,10 @@ from rich.progress import Progress
 
 import randjax
 from randjax.cli import setup
-from randjax.drivers.host.step_program import build_step
 from randjax.drivers.programs import store
 from randjax.drivers.programs.identity import identify
 from randjax.drivers.programs.kept import kept
+from randjax.drivers.stepwise.step_program import build_step
 
 X = np.arange(3, dtype=np.float32)
 TRACE = "traced"

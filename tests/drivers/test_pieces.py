@@ -13,8 +13,8 @@ import randjax
 from randjax.algorithms.auto import Auto
 from randjax.algorithms.auto.state import APPRAISING, EVOLVING, MODELLING
 from randjax.compiler import blas
-from randjax.drivers.host import step_runner
-from randjax.drivers.host.stepper import Stepper
+from randjax.drivers.stepwise import step_runner
+from randjax.drivers.stepwise.stepper import Stepper
 
 KEY = jax.random.key(0)
 

@@ -13,7 +13,7 @@ import pytest
 
 import randjax
 from randjax import BlackBox, Status, Study
-from randjax.drivers.host.search import Search
+from randjax.drivers.stepwise.search import Search
 
 KEY = jax.random.key(0)
 BATCHES = randjax.RandomSearch(batch_size=8)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from randjax.compiler import blas
-from randjax.drivers.host.buffer import Parts, Recipe
-from randjax.drivers.host.step_program import build_piece, build_step, is_small
 from randjax.drivers.programs.kept import fetch, on_cpu
 from randjax.drivers.programs.program import Program
+from randjax.drivers.stepwise.buffer import Parts, Recipe
+from randjax.drivers.stepwise.step_program import build_piece, build_step, is_small
 
 
 class StepRunner:

@@ -19,12 +19,12 @@ from randjax.core.result import Result
 from randjax.drivers.checkpoints.journal import Event
 from randjax.drivers.checkpoints.replay import Diverged, check_point
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first_half
-from randjax.drivers.host.memory import Memory
-from randjax.drivers.host.screen import Screen
-from randjax.drivers.host.search import Search
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.kept import kept
 from randjax.drivers.progress import Progress, interim
+from randjax.drivers.stepwise.memory import Memory
+from randjax.drivers.stepwise.screen import Screen
+from randjax.drivers.stepwise.search import Search
 from randjax.objectives.request import Request, active_rows
 
 # How often the lowest value must repeat exactly for the objective to count as deterministic.

@@ -10,9 +10,9 @@ from jaxtyping import Float
 from randjax.core import transitions
 from randjax.core.known import padded
 from randjax.core.state import State
-from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.kept import kept
+from randjax.drivers.stepwise.stepper import Stepper
 
 _inform = kept(transitions.inform)
 

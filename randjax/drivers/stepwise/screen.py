@@ -5,9 +5,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from randjax.core.constraints.repair import Repairer
-from randjax.drivers.host.repeats import Repeats
-from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
+from randjax.drivers.stepwise.repeats import Repeats
+from randjax.drivers.stepwise.stepper import Stepper
 
 
 class Screen:

@@ -11,9 +11,9 @@ from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint
 from randjax.drivers.checkpoints.journal import Event, Journal
 from randjax.drivers.checkpoints.replay import resume
-from randjax.drivers.host.run import HostRun
 from randjax.drivers.plan import Plan
 from randjax.drivers.progress import Watcher, attach_result
+from randjax.drivers.stepwise.run import HostRun
 from randjax.objectives.black_box import BlackBox
 from randjax.objectives.caller import Caller
 from randjax.objectives.request import Request

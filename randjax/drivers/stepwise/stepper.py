@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int
 
 from randjax.compiler.packing import pack, unpack
 from randjax.core.state import State
-from randjax.drivers.host.buffer import Parts, Recipe, entry_spec
-from randjax.drivers.host.step_runner import StepRunner
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.forms import specs_of, take_apart
 from randjax.drivers.programs.kept import kept, on_cpu
+from randjax.drivers.stepwise.buffer import Parts, Recipe, entry_spec
+from randjax.drivers.stepwise.step_runner import StepRunner
 
 _begin = kept(Plan.begin)
 

@@ -17,9 +17,9 @@ from randjax.compiler.options import compile_quickly
 from randjax.compiler.packing import pack
 from randjax.core import transitions
 from randjax.core.trees import cast_floats
-from randjax.drivers.host.buffer import Buffer, Parts, Recipe, Words, phases_of, words_spec
 from randjax.drivers.programs.kept import remembered
 from randjax.drivers.programs.program import Draft, lower, outside_calls
+from randjax.drivers.stepwise.buffer import Buffer, Parts, Recipe, Words, phases_of, words_spec
 
 _MOST_WORDS_IN_ONE_KERNEL = 2048
 _MOST_WORDS_IN_A_SMALL_STEP = 2**16

@@ -9,10 +9,10 @@ import numpy as np
 
 from randjax.core import transitions
 from randjax.core.result import Result
+from randjax.drivers import launch
 from randjax.drivers.checkpoints.folder import Checkpoint, Leg
 from randjax.drivers.checkpoints.migration import restore
 from randjax.drivers.checkpoints.snapshot import read_archive, save_state
-from randjax.drivers.compiled import launch
 from randjax.drivers.plan import Plan, log_spaced
 from randjax.drivers.progress import Watcher, attach_result, interim
 from randjax.objectives.objective import Objective

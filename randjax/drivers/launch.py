@@ -8,9 +8,10 @@ import numpy as np
 
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.drivers.compiled import apart, loop, meshes
 from randjax.drivers.plan import Plan
 from randjax.drivers.progress import attach_result
+from randjax.drivers.stepwise import apart
+from randjax.drivers.traced import loop, meshes
 from randjax.objectives.objective import Objective
 
 

@@ -15,8 +15,8 @@ from jax.sharding import PartitionSpec
 
 from randjax.compiler.batcher import varying
 from randjax.core.result import Result
-from randjax.drivers.compiled import loop
 from randjax.drivers.plan import Plan
+from randjax.drivers.traced import loop
 from randjax.objectives.objective import Objective
 
 _WHOLE = PartitionSpec()

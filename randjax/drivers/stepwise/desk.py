@@ -8,8 +8,8 @@ import numpy as np
 from randjax.core.evaluation import host_seed
 from randjax.drivers.checkpoints.journal import Event
 from randjax.drivers.checkpoints.replay import Diverged, check_point
-from randjax.drivers.host.run import HostRun, Point
 from randjax.drivers.plan import Plan
+from randjax.drivers.stepwise.run import HostRun, Point
 
 # A trial is overdue once this many rounds of later ones have come back.
 _ROUNDS_OF_PATIENCE = 2

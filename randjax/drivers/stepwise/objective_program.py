@@ -10,10 +10,10 @@ import numpy as np
 from randjax.compiler.options import compile_quickly, work
 from randjax.compiler.packing import count_words, pack, unpack
 from randjax.core.evaluation import Rows, evaluate_rows
-from randjax.drivers.compiled.meshes import mesh_of
-from randjax.drivers.host.buffer import Parts, Words, words_spec
 from randjax.drivers.programs.forms import Form, specs_of, take_apart
 from randjax.drivers.programs.kept import remembered
+from randjax.drivers.stepwise.buffer import Parts, Words, words_spec
+from randjax.drivers.traced.meshes import mesh_of
 from randjax.objectives.objective import Objective
 from randjax.variables.layout import Layout
 

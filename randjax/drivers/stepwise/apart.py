@@ -16,13 +16,13 @@ from randjax.core import transitions
 from randjax.core.evaluation import Rows
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.drivers.compiled.meshes import mesh_of
-from randjax.drivers.compiled.objective_program import ObjectiveProgram
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first_half
-from randjax.drivers.host.stepper import Stepper
 from randjax.drivers.plan import Plan
 from randjax.drivers.programs.forms import take_apart
 from randjax.drivers.programs.kept import kept
+from randjax.drivers.stepwise.objective_program import ObjectiveProgram
+from randjax.drivers.stepwise.stepper import Stepper
+from randjax.drivers.traced.meshes import mesh_of
 from randjax.objectives.objective import Objective
 
 # Calling so many steps from Python takes about as long as compiling the simplest method's loop.

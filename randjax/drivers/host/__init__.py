@@ -1,1 +1,0 @@
-"""The driver for objectives that run as ordinary Python."""

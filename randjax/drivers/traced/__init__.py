@@ -1,0 +1,1 @@
+"""The traced loop: one program that holds the method and the objective."""
