@@ -12,10 +12,3 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Thousands of live executables exhaust the memory maps that a process may hold."""
-    yield
-    jax.clear_caches()

@@ -50,23 +50,27 @@ def answers(*args, **options):
     return np.asarray(_answers(*args, **options), float)
 
 
+@pytest.mark.optimised
 def test_two_measurements_reach_the_optimal_rate():
     errors = np.mean((answers(randjax.KernelSA(**BEST_GAINS), parabola, [3]) - 2) ** 2, (1, 2))
     assert errors == pytest.approx([6.64e-3, 1.98e-3, 6.25e-4], rel=0.15)
     assert np.polyfit([2, 3, 4], np.log10(errors), 1)[0] == pytest.approx(-0.51, abs=0.03)
 
 
+@pytest.mark.optimised
 def test_smoothness_five():
     x = answers(randjax.KernelSA(smoothness=5, alpha=1 / 8, beta=2), parabola, [3])
     assert np.median((x - 2) ** 2, (1, 2)) == pytest.approx([4.2e-3, 6.2e-4, 1.0e-4], rel=0.3)
 
 
+@pytest.mark.optimised
 def test_one_measurement():
     method = randjax.KernelSA(alpha=0.0798, beta=6.264, measurements=1, project=(0, 5))
     errors = np.mean((answers(method, parabola, [3]) - 2) ** 2, (1, 2))
     assert errors == pytest.approx([0.130, 0.0534, 0.0181], rel=0.15)
 
 
+@pytest.mark.optimised
 def test_arbitrary_noise_fools_only_kiefer_wolfowitz():
     noise = problems.Alternating(size=0.5, decay=0.25)
     fooled = answers(randjax.KieferWolfowitz(a=0.5, c=1), parabola, [3], noise=noise, seeds=1)
@@ -76,12 +80,14 @@ def test_arbitrary_noise_fools_only_kiefer_wolfowitz():
 
 
 @pytest.mark.parametrize(("smoothness", "error"), [(2, 6.8e-5), (3, 2.06e-4), (5, 2.7e-5)])
+@pytest.mark.optimised
 def test_higher_order_pays(smoothness, error):
     method = randjax.KernelSA(smoothness=smoothness, alpha=1 / 8, beta=4, project=(-2, 2))
     assert np.mean(answers(method, wavy, [1])[-1] ** 2) == pytest.approx(error, rel=0.15)
 
 
 @pytest.mark.parametrize(("kernel", "low", "high"), [("radial", 0, 5e-3), ("product", 1, np.inf)])
+@pytest.mark.optimised
 def test_only_the_radial_kernel_survives_ten_dimensions(kernel, low, high):
     def errors(box):
         method = randjax.KernelSA(smoothness=5, alpha=1 / 4, beta=2, kernel=kernel, project=box)
