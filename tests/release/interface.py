@@ -2,7 +2,7 @@
 
 Each module stands as a class. The signatures come from the live objects, because Equinox makes
 the constructors and the top-level names load lazily. After a release, run this file and put its
-output in `released_interface.txt`.
+output in `interface.txt`, in that release's folder of `samples`.
 """
 
 import dataclasses
@@ -32,8 +32,7 @@ def describe(everything=False):
     """The interface. Unless `everything`, a method shows only its options, and not its hooks."""
     homes = {}
     for name in randjax.__all__:
-        home = getattr(getattr(randjax, name), "__module__", "")
-        if home.startswith("randjax.algorithms"):
+        if home := home_of(name):
             homes.setdefault(home, []).append(name)
     lines = []
     for path in MODULES:
@@ -41,6 +40,17 @@ def describe(everything=False):
     for path, names in sorted(homes.items()):
         lines += module_lines(path, names, everything)
     return "\n".join([*lines, *command_lines()]) + "\n"
+
+
+def home_of(name):
+    """The module or package that a top-level name comes from, unless `MODULES` has it."""
+    parts = getattr(getattr(randjax, name), "__module__", "").split(".")
+    if parts[0] != "randjax":
+        return None
+    paths = (".".join(parts[:end]) for end in range(2, len(parts) + 1))
+    found = getattr(randjax, name)
+    home = next(p for p in paths if getattr(importlib.import_module(p), name, None) is found)
+    return None if home in MODULES else home
 
 
 def module_lines(path, names=None, everything=True):
@@ -85,10 +95,11 @@ def object_lines(name, value, everything):
 
 
 def signature(function):
-    """The parameters' names and kinds, and which have defaults."""
+    """The public parameters' names and kinds, and which have defaults."""
     parameters = [
         p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else None)
         for p in inspect.signature(function).parameters.values()
+        if not p.name.startswith("_")
     ]
     return str(inspect.Signature(parameters))
 

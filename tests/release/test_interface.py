@@ -1,13 +1,14 @@
-"""No released name, argument, flag or method's module path disappears."""
+"""No released name, argument, flag or module path disappears."""
 
 import re
 import runpy
 from pathlib import Path
 
 import griffe
+import pytest
 
 HERE = Path(__file__).parent
-RELEASED = (HERE / "released_interface.txt").read_text()
+RELEASED = {path.parent.name: path.read_text() for path in sorted(HERE.glob("*/*/interface.txt"))}
 interface = runpy.run_path(str(HERE / "interface.py"))
 
 
@@ -17,16 +18,19 @@ def breaks(old, new):
     return [f"{change.obj.path}: {change.kind.value}: {change.old_value}" for change in changes]
 
 
-def test_the_released_interface_is_kept():
-    paths = [name.replace("__", ".") for name in re.findall(r"^class (randjax\w*)", RELEASED, re.M)]
-    lines = [line for path in paths for line in interface["module_lines"](path)]
-    assert breaks(RELEASED, "\n".join(lines + interface["command_lines"]())) == []
+@pytest.mark.parametrize("release", RELEASED)
+def test_the_released_interface_is_kept(release):
+    modules = re.findall(r"^class (randjax\w*)", RELEASED[release], re.M)
+    lines = [line for m in modules for line in interface["module_lines"](m.replace("__", "."))]
+    assert breaks(RELEASED[release], "\n".join(lines + interface["command_lines"]())) == []
 
 
-def test_the_check_notices_a_lost_name_argument_or_flag():
+def test_the_check_notices_a_lost_name_argument_flag_or_module():
+    released = RELEASED["8a12161"]
     for old, new in [
         ("def maximize(", "def maximise("),
         (" confirm=", " sure="),
         ("_seeds:", "_s:"),
+        ("class randjax__core__markers:", "class randjax__markers:"),
     ]:
-        assert breaks(RELEASED, RELEASED.replace(old, new))
+        assert breaks(released, released.replace(old, new))
