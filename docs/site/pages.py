@@ -30,6 +30,7 @@ API_PAGES = {
     "Minimising": r"",
 }
 API_OPTIONS = {
+    "randjax.Algorithm": "inherited_members: true",
     "randjax.Results": "inherited_members: true",
     "randjax.Status": "show_if_no_docstring: true",
     **{f"randjax.{marker}": "members: false" for marker in ("Choice", "Integer", "Real")},

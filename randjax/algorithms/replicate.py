@@ -1,7 +1,8 @@
 """A method that sees the mean of several runs at each point."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from randjax.algorithms.shared.wrapping import as_count, tell_if
 from randjax.checks.fields import Number, is_traced, number
 from randjax.compiler.control_flow import fusion_barrier, select
-from randjax.core import transitions
-from randjax.core.algorithm import Algorithm, check_fit
+from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch, State
 from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
+from randjax.core.wrapper import Wrapper
 from randjax.registry import read_method
 
 MIN_RUNS = 5
@@ -91,7 +92,7 @@ class ReplicateState(NamedTuple):
     quantile: Float[Array, ""] | None
 
 
-class Replicate(Algorithm):
+class Replicate(Wrapper):
     """The method that `replicate` returns."""
 
     method: Algorithm
@@ -111,15 +112,19 @@ class Replicate(Algorithm):
         inner = self.method.traits
         return inner if self.error is None else dataclasses.replace(inner, handles_noise=True)
 
-    def check(self, dim: int) -> None:
-        check_fit(self.method, dim, None)
-
     def required_evaluations(self, dim: int) -> int:
         points = self.method.required_evaluations(dim)
         least = self.runs if self.error is None else self.min_runs
         if points == 1 or least is None or is_traced(least, self.max_runs):
             return points
         return points * min(int(least), int(self.max_runs or least))
+
+    def unwrap(self, state: ReplicateState, task: Task) -> tuple[Any, Task]:
+        return state.inner.method, state.inner.task
+
+    def phases(self, state: ReplicateState, task: Task) -> Mapping[str, bool]:
+        # The inner run has a task of its own, which no driver narrows to one phase.
+        return {"search": True}
 
     def start(self, key: PRNGKeyArray, task: Task) -> ReplicateState:
         cost = min(self.method.required_evaluations(task.dim), MAX_BUDGET)
@@ -182,21 +187,12 @@ class Replicate(Algorithm):
     def estimate(self, state: ReplicateState, task: Task) -> tuple[Array, Array]:
         return self.method.recommend_flat(state.inner)
 
-    def converged(self, state: ReplicateState, task: Task) -> Bool[Array, ""] | bool:
-        return self.method.converged(state.inner.method, state.inner.task)
-
-    def collapsed(self, state: ReplicateState, task: Task) -> Bool[Array, ""] | bool:
-        return transitions.collapsed(self.method, state.inner)
-
     def inform(
         self, state: ReplicateState, points: Float[Array, "n d"], values: Array, task: Task
     ) -> ReplicateState:
         informed = self.method.inform_flat(state.inner, *_means_by_point(points, values))
         # Amid a batch's runs, news could move its points, and a mean would mix two of them.
         return state._replace(inner=select(state.repeating, state.inner, informed))
-
-    def for_workers(self, count: int) -> Algorithm:
-        return dataclasses.replace(self, method=self.method.for_workers(count))
 
     def drop_batch(self, state: ReplicateState) -> ReplicateState:
         """Forget the runs of the batch in hand, since a migrated method may ask for another."""

@@ -99,12 +99,6 @@ class SPSA(StochasticApproximation):
             _searching=jnp.array(False),
         )
 
-    def _if_whole(self, whole: Any, new: Any, old: Any) -> Any:
-        # The search minds a short batch itself. A choice here would copy it in every step.
-        return super()._if_whole(
-            whole, new, old.with_search_of(new) if isinstance(old, ScaledState) else old
-        )
-
     def _steps(self, task: Task) -> Steps:
         steps = super()._steps(task)
         # The search would take a repaired probe for a kink, and find units far too small.

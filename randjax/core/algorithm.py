@@ -1,11 +1,9 @@
-"""The base class of every method: the public ask/tell interface, and the hooks behind it."""
+"""The base class of every method: the ask/tell interface, built on the method's hooks."""
 
-import abc
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax.checks.fields import check_fields, is_traced
 from randjax.checks.keys import as_threefry, read_key
-from randjax.compiler.control_flow import select
 from randjax.core import transitions
 from randjax.core.constraints.start import constrain
 from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, stream_key
+from randjax.core.hooks import Hooks
 from randjax.core.state import Batch, Info, State
 from randjax.core.task import MAX_BUDGET, Task, read_budget, read_task
-from randjax.core.traits import Traits
 from randjax.objectives.black_box import BlackBox
 from randjax.objectives.objective import Objective, describe
 from randjax.objectives.values import real_array
@@ -27,7 +24,7 @@ from randjax.variables.layout import Layout
 from randjax.variables.markers import Marker
 
 
-class Algorithm(eqx.Module):
+class Algorithm(Hooks):
     """A minimisation method: pure functions over a pytree state.
 
     Users call `init`, then `step` or `ask` and `tell`, then `recommend`. These take care of
@@ -36,13 +33,7 @@ class Algorithm(eqx.Module):
     Authors write the hooks `start`, `propose`, `update` and `estimate`, on flat vectors, and
     declare hyperparameters with `randjax.number` and `randjax.option`. Inside a hook, float
     hyperparameters have the run's dtype.
-
-    Attributes:
-        revision: Raise it when the method's draws or its state change. Checkpoints and results
-            folders record it, so that runs of two revisions are never mixed silently.
     """
-
-    revision: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
         check_fields(self)
@@ -53,94 +44,6 @@ class Algorithm(eqx.Module):
             return super().__hash__()
         except TypeError:
             return id(self)
-
-    # The hooks.
-
-    @abc.abstractmethod
-    def start(self, key: PRNGKeyArray, task: Task) -> Any:
-        """Return the method's first state: any pytree of arrays."""
-
-    @abc.abstractmethod
-    def propose(self, key: PRNGKeyArray, state: Any, task: Task) -> Float[Array, "b d"] | Batch:
-        """Return the next points, or a `Batch` of them. The core makes them feasible."""
-
-    @abc.abstractmethod
-    def update(self, state: Any, batch: Batch, values: Float[Array, " b"], task: Task) -> Any:
-        """Return the next state, given the points as evaluated and their values.
-
-        A masked or non-finite value arrives as `inf`. A batch that the end of the budget cuts
-        short changes nothing, so a method never has to handle half a pair or generation.
-        """
-
-    @abc.abstractmethod
-    def estimate(self, state: Any, task: Task) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        """Return the method's answer and its estimated value.
-
-        While the value is not finite, the lowest point seen is recommended instead.
-        """
-
-    def converged(self, state: Any, task: Task) -> Bool[Array, ""] | bool:
-        """Whether the method has nothing more to try. By default it never stops."""
-        return False
-
-    def collapsed(self, state: Any, task: Task) -> Bool[Array, ""] | bool:
-        """Whether the search shrank to nothing without a sign of a minimum.
-
-        It is asked once `converged` has ended the run, and makes the status `STALLED`.
-        """
-        return False
-
-    def inform(
-        self, state: Any, points: Float[Array, "n d"], values: Float[Array, " n"], task: Task
-    ) -> Any:
-        """Return the state after evaluations that the method did not ask for.
-
-        They come from `known=`, straight after `start`, or from a `Study`, between any two
-        batches. Points may repeat. A row of NaN is padding; its value, like any that is not
-        finite, is `inf`. By default they are ignored, though the core keeps the lowest.
-        """
-        return state
-
-    def phases(self, state: Any, task: Task) -> Mapping[str, Bool[Array, ""] | bool]:
-        """Name the method's phases, with a flag that is true for the one that `state` is in.
-
-        It only saves time. A driver may then compile a phase on its own, and tells the hooks so
-        through `task.in_phase`. A run never returns to the phase named `"warm_up"`.
-        """
-        return {"search": True}
-
-    def for_workers(self, count: int) -> "Algorithm":
-        """Return a variant whose batches keep `count` workers busy. By default, this method."""
-        return self
-
-    def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
-        """Return today's state for a stored one of an earlier `revision` that no longer fits.
-
-        Args:
-            stored: The arrays of the stored `State` by path, such as `".method.mean"`,
-                `".task.x0"` or `".evaluations"`.
-            fresh: A new start at the lowest point seen, informed of its value. It is the default.
-            task: The stored task, with that point as `x0`.
-        """
-        return fresh
-
-    def check(self, dim: int) -> None:
-        """Raise `ValueError` if the method cannot run in `dim` dimensions."""
-
-    def required_evaluations(self, dim: int) -> int:
-        """The smallest budget that the method accepts, if it follows a fixed plan."""
-        return 1
-
-    @property
-    def traits(self) -> Traits:
-        """What the method declares about itself. Override it with a `ClassVar` or a property."""
-        return Traits()
-
-    def _if_whole(self, whole: Bool[Array, ""] | bool, new: Any, old: Any) -> Any:
-        """The state after `update`, which must be the old one if the budget cut the batch short."""
-        return select(whole, new, old)
-
-    # The user's interface.
 
     def init(
         self,

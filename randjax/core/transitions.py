@@ -5,7 +5,7 @@ Points and values pass a fusion barrier here, so that XLA computes them once for
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from randjax.checks.fields import is_traced
 from randjax.compiler.control_flow import fusion_barrier, select
 from randjax.core import screening
+from randjax.core.hooks import Hooks, revisions
 from randjax.core.state import Batch, Guide, Info, Origin, State, flat_points, safe_points
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats, jit_when_eager, lowest_row
-from randjax.storage.fingerprint import revisions
 from randjax.variables.layout import Layout
-
-if TYPE_CHECKING:
-    from randjax.core.algorithm import Algorithm
 
 # Batches with no active row cost no budget, so only this limit ends an endless series of them.
 _MAX_IDLE_STEPS = 10_000
@@ -31,7 +28,7 @@ _MAX_SPARED_STEPS = 1000
 
 @jit_when_eager
 def begin(
-    algorithm: "Algorithm", key: PRNGKeyArray, task: Task, layout: Layout, limit: Int[ArrayLike, ""]
+    algorithm: Hooks, key: PRNGKeyArray, task: Task, layout: Layout, limit: Int[ArrayLike, ""]
 ) -> State:
     """The state before the first evaluation."""
     task, layout = jax.tree.map(jnp.asarray, (task, layout))
@@ -52,7 +49,7 @@ def begin(
 
 @jit_when_eager
 def begin_run(
-    algorithm: "Algorithm",
+    algorithm: Hooks,
     key: PRNGKeyArray,
     stream_key: PRNGKeyArray,
     task: Task,
@@ -69,7 +66,7 @@ def begin_run(
     )
 
 
-def with_origin(state: State, algorithm: "Algorithm") -> State:
+def with_origin(state: State, algorithm: Hooks) -> State:
     """Let a fresh state name its method, for `load_state` to migrate a stored one with."""
     if state._origin is None or is_traced(algorithm):
         return state
@@ -77,7 +74,7 @@ def with_origin(state: State, algorithm: "Algorithm") -> State:
 
 
 def propose(
-    algorithm: "Algorithm", key: PRNGKeyArray, state: State, running: Bool[Array, ""] | bool
+    algorithm: Hooks, key: PRNGKeyArray, state: State, running: Bool[Array, ""] | bool
 ) -> Batch:
     """The next batch: feasible, within the budget, and all masked unless the run is `running`.
 
@@ -123,7 +120,7 @@ def propose(
 
 
 @jit_when_eager
-def ask(algorithm: "Algorithm", key: PRNGKeyArray, state: State) -> Batch:
+def ask(algorithm: Hooks, key: PRNGKeyArray, state: State) -> Batch:
     """The next batch of a run that may have ended."""
     batch = propose(algorithm, key, state, ~done(algorithm, state))
     if state._origin is None or batch._flat is not None:
@@ -149,7 +146,7 @@ def tidy(
 
 
 def absorb(
-    algorithm: "Algorithm",
+    algorithm: Hooks,
     state: State,
     batch: Batch,
     values: Float[Array, " b"],
@@ -171,7 +168,7 @@ def absorb(
         counted |= jnp.any(batch._free)
     state = dataclasses.replace(
         _observe(state, flat.x, values),
-        method=algorithm._if_whole(batch._whole, method, state.method),
+        method=select(batch._whole, method, state.method),
         evaluations=state.evaluations + count,
         steps=state.steps + (1 if batch._whole is True else counted.astype(jnp.int32)),
         _idle_steps=jnp.where(count > 0, 0, state._idle_steps + counted.astype(jnp.int32)),
@@ -181,7 +178,7 @@ def absorb(
 
 @jit_when_eager
 def tell(
-    algorithm: "Algorithm", state: State, batch: Batch, values: Float[Array, " b"]
+    algorithm: Hooks, state: State, batch: Batch, values: Float[Array, " b"]
 ) -> tuple[State, Info]:
     """The state after a batch, and a report on it."""
     state, values = absorb(algorithm, state, batch, values)
@@ -190,7 +187,7 @@ def tell(
 
 @jit_when_eager
 def inform(
-    algorithm: "Algorithm", state: State, points: Float[Array, "n d"], values: Float[Array, " n"]
+    algorithm: Hooks, state: State, points: Float[Array, "n d"], values: Float[Array, " n"]
 ) -> State:
     """The state after evaluations that the method did not ask for. They cost no budget.
 
@@ -210,7 +207,7 @@ def inform(
 
 
 @jit_when_eager
-def answer(algorithm: "Algorithm", state: State) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+def answer(algorithm: Hooks, state: State) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """The method's estimate, or the lowest point seen while it has no finite one."""
     task = state.task
     x, value = cast_floats(algorithm, task.dtype).estimate(state.method, task)
@@ -222,7 +219,7 @@ def answer(algorithm: "Algorithm", state: State) -> tuple[Float[Array, " d"], Fl
     return select(usable, estimate, (state.best_x, state.best_value))
 
 
-def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
+def converged(algorithm: Hooks, state: State) -> Bool[Array, ""]:
     """Whether the method has stopped, or asks for no more evaluations."""
     stopped = cast_floats(algorithm, state.task.dtype).converged(state.method, state.task)
     return stopped | (
@@ -231,13 +228,13 @@ def converged(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
     )
 
 
-def collapsed(algorithm: "Algorithm", state: State) -> Bool[Array, ""] | bool:
+def collapsed(algorithm: Hooks, state: State) -> Bool[Array, ""] | bool:
     """Whether the method's stop, if it has stopped, is no sign of a minimum."""
     return cast_floats(algorithm, state.task.dtype).collapsed(state.method, state.task)
 
 
 @jit_when_eager
-def done(algorithm: "Algorithm", state: State) -> Bool[Array, ""]:
+def done(algorithm: Hooks, state: State) -> Bool[Array, ""]:
     """Whether further steps change nothing."""
     return (state.evaluations >= state.limit) | converged(algorithm, state)
 
@@ -258,7 +255,7 @@ def _observe(state: State, x: Float[Array, "n d"], values: Float[Array, " n"]) -
     )
 
 
-def _read_streams(streams: Any, size: int, algorithm: "Algorithm") -> Int[Array, " b"]:
+def _read_streams(streams: Any, size: int, algorithm: Hooks) -> Int[Array, " b"]:
     streams = jnp.asarray(streams)
     if streams.shape != (size,) or not jnp.issubdtype(streams.dtype, jnp.integer):
         raise ValueError(
@@ -276,7 +273,7 @@ def _strongly_typed(leaf: Any, task: Task) -> Array:
     return jnp.array(array, task.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.int32)
 
 
-def conform(old: Any, new: Any, algorithm: "Algorithm", hook: str) -> Any:
+def conform(old: Any, new: Any, algorithm: Hooks, hook: str) -> Any:
     """Check that a hook kept the state's form, and give each leaf its old width."""
     name = f"{type(algorithm).__name__}.{hook}"
     structures: list[Any] = [jax.tree.structure(old), jax.tree.structure(new)]

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.scores import Target
 from randjax.experiments.presentation import export
 from randjax.experiments.storage.folder import Folder
@@ -79,7 +79,8 @@ class Results(Analysis):
         )
 
     def __repr__(self) -> str:
-        scores, cells = self._scores, self._scores.cells.values()
+        scores = scores_of(self)
+        cells = scores.cells.values()
         return (
             f"Results(methods={scores.methods}, problems={scores.problems}, "
             f"dims={sorted({cell.dim for cell in scores.cells})}, noise={scores.noises}, "
@@ -89,7 +90,7 @@ class Results(Analysis):
 
     def __getstate__(self) -> dict[str, Any]:
         # The user's problems may not pickle, and only the paths' contours need them.
-        return vars(Results(self.manifest, self._scores.cells))
+        return vars(Results(self.manifest, scores_of(self).cells))
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

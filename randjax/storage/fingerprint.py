@@ -42,22 +42,9 @@ def flat_settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield path, f"{len(part)} parts" if _holds_records(part) else part
 
 
-def revisions(algorithm: Any) -> dict[str, int]:
-    """The `revision` of a method and of each method that it wraps, by class name."""
-    found = {type(algorithm).__name__: algorithm.revision}
-    for method in wrapped_methods(algorithm):
-        found |= revisions(method)
-    return found
-
-
-def wrapped_methods(algorithm: Any) -> list[Any]:
-    """The methods directly within a method: its `built_from`, or else those among its fields."""
-    if hasattr(algorithm, "built_from"):
-        return list(algorithm.built_from)
-    parts = [(path, part) for path, part in _walk("", algorithm) if path and _is_record(part)]
-    methods = {path: part for path, part in parts if hasattr(part, "propose")}
-    below = tuple(f"{path}." for path in methods)
-    return [method for path, method in methods.items() if not path.startswith(below)]
+def nested_fields(record: Any) -> Iterator[tuple[str, Any]]:
+    """The fields of a dataclass and of the dataclasses within it, by dotted path."""
+    return ((path, part) for path, part in _walk("", record) if path)
 
 
 def _walk(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -49,6 +49,10 @@ def walker(number, *, migrates=False, rows=None):
 OLD, NEW, MIGRATING = walker(1), walker(2), walker(2, migrates=True)
 
 
+class Transparent(randjax.Wrapper):
+    method: randjax.Algorithm
+
+
 def bowl(x):
     return (x**2).sum()
 
@@ -65,7 +69,7 @@ def advance(algorithm, key=KEY, state=None):
     [
         lambda method: method,
         lambda method: randjax.replicate(method, runs=2),
-        lambda method: randjax.chain(randjax.restart(method), method),
+        lambda method: randjax.chain(Transparent(randjax.restart(method)), Transparent(method)),
     ],
     ids=["alone", "replicate", "nested"],
 )

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import randjax
-from randjax.storage.fingerprint import revisions
+from randjax.core.hooks import revisions
 
 HERE = Path(__file__).parent
 made = SimpleNamespace(**runpy.run_path(str(HERE / "make_samples.py")))
@@ -65,7 +65,8 @@ def test_a_journal_continues_and_repeats_no_evaluation(sample, folder, recwarn):
 def test_a_snapshot_continues_with_its_counts_and_history(sample, folder):
     then, seen = facts(sample.parent / "facts.json"), []
     with np.load(folder / "state.npz") as archive:
-        points = archive["leaf0"]
+        names = list(json.loads(archive["header"].item())["dtypes"])
+        points = archive["leaf" + str(names.index("['history'][0]"))]
     options = {"history": made.HISTORY, "callback": seen.append}
     result = made.minimize(case_of(sample), made.noisy_bowl, folder, **options)
     assert seen[0].evaluations == then.evaluations < seen[1].evaluations

@@ -14,11 +14,11 @@ import numpy as np
 
 from randjax.checks.keys import is_key
 from randjax.core import transitions
-from randjax.core.algorithm import Algorithm
+from randjax.core.hooks import Hooks, revisions
 from randjax.core.state import State
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats
-from randjax.storage.fingerprint import revisions, wrapped_methods
+from randjax.core.wrapper import Wrapper
 
 # The fields that a `State` or a `Task` has had from the first. A file may lack any other.
 _FIRST_FIELDS = re.compile(
@@ -58,7 +58,7 @@ def restore(archive: Archive, like: Any, prefix: str = "") -> Any:
 
 
 def _fill(
-    archive: Archive, like: Any, prefix: str, inner: Iterator[Algorithm], lenient: bool = False
+    archive: Archive, like: Any, prefix: str, inner: Iterator[Hooks], lenient: bool = False
 ) -> Any:
     """Fill a tree. `inner` has the method of each `State` in it, where that is known.
 
@@ -101,7 +101,7 @@ def _fill_core(archive: Archive, like: Any, prefix: str) -> Any:
     return filled
 
 
-def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Algorithm | None) -> State:
+def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Hooks | None) -> State:
     like = _scaled_as_stored(archive, like, prefix, algorithm)
     core = _fill_core(archive, dataclasses.replace(like, method=None), prefix)
     if algorithm is None:
@@ -109,12 +109,14 @@ def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Algorithm
         return dataclasses.replace(core, method=method)
 
     revised = _revised(archive, algorithm)
+    while type(algorithm).__name__ not in revised and (inner := _sole_owner(algorithm, like)):
+        algorithm = inner
     wrapped = _inner_methods(algorithm, like.method)
     # A wrapper that is itself unchanged leaves the work to the methods within it.
     delegates = bool(wrapped) and type(algorithm).__name__ not in revised
     try:
         method = _fill(archive, like.method, f"{prefix}.method", iter(wrapped), lenient=delegates)
-        if revised and hasattr(algorithm, "drop_batch"):
+        if revised:
             method = algorithm.drop_batch(method)
         return dataclasses.replace(core, method=method)
     except _Misfit as misfit:
@@ -129,9 +131,7 @@ def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Algorithm
             raise misfit from None
 
 
-def _scaled_as_stored(
-    archive: Archive, like: State, prefix: str, algorithm: Algorithm | None
-) -> State:
+def _scaled_as_stored(archive: Archive, like: State, prefix: str, algorithm: Hooks | None) -> State:
     """Whether `scale` was given shapes a state, but `like` need not repeat that argument."""
     guessed = f"{prefix}.task.guessed" in archive.arrays
     # A file with no revisions is older than that distinction.
@@ -146,7 +146,7 @@ def _scaled_as_stored(
     return dataclasses.replace(like, task=task, method=begin(task, like._layout, like.limit).method)
 
 
-def _revised(archive: Archive, algorithm: Algorithm) -> set[str]:
+def _revised(archive: Archive, algorithm: Hooks) -> set[str]:
     """The classes within `algorithm` that have changed since the file was written."""
     now = revisions(algorithm)
     then = dict.fromkeys(now, 1) if archive.revisions is None else archive.revisions
@@ -159,14 +159,22 @@ def _revised(archive: Archive, algorithm: Algorithm) -> set[str]:
     return {name for name, revision in now.items() if then.get(name, revision) < revision}
 
 
-def _inner_methods(algorithm: Algorithm, state: Any) -> list[Algorithm]:
+def _sole_owner(algorithm: Hooks, like: State) -> Hooks | None:
+    """The inner method of a `Wrapper` that adds nothing to its state or its task."""
+    if not isinstance(algorithm, Wrapper):
+        return None
+    state, task = algorithm.unwrap(like.method, like.task)
+    return algorithm.method if state is like.method and task is like.task else None
+
+
+def _inner_methods(algorithm: Hooks, state: Any) -> list[Hooks]:
     """The methods that `algorithm` wraps directly, if its state has an inner run for each."""
-    direct = wrapped_methods(algorithm)
+    direct = list(algorithm.built_from)
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, State))
     return direct if len(direct) == sum(isinstance(node, State) for node in nodes) else []
 
 
-def _migrate(algorithm: Algorithm, stored: dict[str, np.ndarray], core: State) -> State:
+def _migrate(algorithm: Hooks, stored: dict[str, np.ndarray], core: State) -> State:
     if np.ndim(core.evaluations):  # many runs, from `vmap`
         runs = [
             _migrate(algorithm, *jax.tree.map(lambda leaf, i=i: leaf[i], (stored, core)))

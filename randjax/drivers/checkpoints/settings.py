@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from randjax.core.hooks import revisions
 from randjax.drivers.plan import Plan
-from randjax.storage.fingerprint import as_text, flat_settings, revisions
+from randjax.storage.fingerprint import as_text, flat_settings
 from randjax.variables.markers.stored import describe_markers
 
 BLACK_BOX, JAX_FUNCTION, STUDY = "BlackBox", "JAX function", "Study"

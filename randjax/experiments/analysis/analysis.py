@@ -152,3 +152,8 @@ class Analysis:
     ) -> pd.DataFrame:
         """Compare final scores seed by seed: each method with `baseline`, or else all pairs."""
         return tables.paired(self._scores, baseline, measure, confidence)
+
+
+def scores_of(results: Analysis) -> Scores:
+    """The arrays behind the tables, for the plots and the report. Users see only the tables."""
+    return results._scores

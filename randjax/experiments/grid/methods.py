@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 
 from randjax import registry
 from randjax.core.algorithm import Algorithm
+from randjax.core.hooks import revisions
 from randjax.core.solver import Solver
 from randjax.experiments.grid.labels import labelled
 from randjax.experiments.grid.method_text import read_text
-from randjax.storage.fingerprint import describe_code, describe_fields, describe_value, revisions
+from randjax.storage.fingerprint import describe_code, describe_fields, describe_value
 
 Method: TypeAlias = Algorithm | Solver
 _Labelled: TypeAlias = Mapping[str, str | Method]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from randjax.checks.names import unknown_name
 from randjax.experiments.analysis import statistics
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.scores import Scores, Target
 from randjax.experiments.grid.cells import Cell
 from randjax.experiments.presentation import contour, panel, style
@@ -41,7 +41,7 @@ def convergence(
         band: "quartiles" of the runs, the 95% bootstrap "interval" of the average, or `None`.
         slope: Draws a guide with this exponent, such as a theoretical rate.
     """
-    scores = results._scores
+    scores = scores_of(results)
     cells = _one_case(scores, methods, problem, dim, noise)
     name = _measure(scores, cells, measure)
     if band is not None and band not in _BANDS:
@@ -85,7 +85,7 @@ def recorded(
     ax: Axes | None = None,
 ) -> Axes:
     """A quantity that `compare` recorded, against evaluations: its median and quartiles."""
-    scores = results._scores
+    scores = scores_of(results)
     if name not in scores.recorded:
         raise ValueError(f"{unknown_name('quantity', name, scores.recorded)} See record=.")
     cells = [c for c in _one_case(scores, methods, problem, dim, noise) if scores.has(c, name)]
@@ -122,7 +122,7 @@ def cost(
     A cell with no success gets a hollow arrow at all the evaluations that its runs made. The
     default target is the easiest of those that the summary gives the dimensions.
     """
-    scores = results._scores
+    scores = scores_of(results)
     cells = scores.select(methods, problem, None, noise)
     panel.require_one(cells, "problem", "noise")
     name = _measure(scores, cells, measure)
@@ -168,7 +168,7 @@ def paths(
 
     Contours are drawn for a compiled problem that is registered, or was run in this process.
     """
-    scores = results._scores
+    scores = scores_of(results)
     cells = _one_case(scores, methods, problem, 2, noise)
     every_seed = np.unique(np.concatenate([scores.cells[cell].seed for cell in cells]))
     if seed is not None and seed not in every_seed:

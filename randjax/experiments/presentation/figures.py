@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.pool import shared_seeds
 from randjax.experiments.grid.cells import Case, Cell
 from randjax.experiments.presentation import charts, pooled_charts, style
@@ -27,14 +27,15 @@ def convergence_grid(
 ) -> Figure:
     """A convergence plot for each case."""
     chosen = [options.pop(name, None) for name in ("methods", "problem", "dim", "noise")]
-    cells = results._scores.select(*chosen)
+    cells = scores_of(results).select(*chosen)
     drawers = for_each_case(charts.convergence, results, cells, **options)
     return panels(drawers, natural_columns(cells), new_figure)
 
 
 def overview(results: Analysis) -> Figure:
     """A folder's picture: each case, or for a whole suite a data profile under each noise."""
-    scores, cells = results._scores, list(results._scores.cells)
+    scores = scores_of(results)
+    cells = list(scores.cells)
     if len(scores.cases) > _MOST_CASES and (shared := shared_seeds(scores, cells)):
         draw = functools.partial(pooled_charts.data_profile, results)
         noises = dict.fromkeys(case.noise for case in shared)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from randjax.checks.names import unknown_name
 from randjax.experiments.analysis import profiles
 from randjax.experiments.analysis import ranking as rankings
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.pool import Pool
 from randjax.experiments.analysis.scores import Scores
 from randjax.experiments.presentation import panel, style
@@ -33,7 +33,7 @@ def ranking(
     """Each method's `"mean_rank"` or `"score"` from `results.ranking()`, with 95% intervals."""
     if statistic not in _STATISTICS:
         raise ValueError(unknown_name("statistic", statistic, _STATISTICS))
-    scores = results._scores
+    scores = scores_of(results)
     pool = Pool(scores, scores.select(methods, problem, dim, noise))
     table, ax = rankings.ranking(pool), panel.axes(ax)
     columns = table[["method", statistic, f"{statistic}_low", f"{statistic}_high"]]
@@ -69,7 +69,7 @@ def targets(
         per_dim: Divide the evaluations by the dimension. Past its budget a run reaches no more.
         band: The 95% bootstrap "interval", or `None`.
     """
-    scores = results._scores
+    scores = scores_of(results)
     name = scores.measure("", measure)
     if levels is None and name == "value":
         raise ValueError("Values have no default targets, so give levels.")
@@ -106,7 +106,8 @@ def data_profile(
             is unknown, the lowest value of any run stands in for it.
         band: The 95% bootstrap "interval", or `None`.
     """
-    pool = Pool(results._scores, results._scores.select(methods, problem, dim, noise))
+    scores = scores_of(results)
+    pool = Pool(scores, scores.select(methods, problem, dim, noise))
     ax = _draw(pool.scores, profiles.data(pool, tolerance), band, ax, steps=True)
     return _finish(ax, pool, tolerance, band, "evaluations / (d + 1)")
 
@@ -126,7 +127,8 @@ def performance_profile(
 
     The arguments are those of `data_profile`.
     """
-    pool = Pool(results._scores, results._scores.select(methods, problem, dim, noise))
+    scores = scores_of(results)
+    pool = Pool(scores, scores.select(methods, problem, dim, noise))
     ax = _draw(pool.scores, profiles.performance(pool, tolerance), band, ax, steps=True)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.pool import shared_seeds
 from randjax.experiments.analysis.scores import Target
 from randjax.experiments.presentation import charts, figures, pooled_charts, report_tables, verdict
@@ -24,7 +24,8 @@ def compose(results: Analysis, target: Target, baseline: str | None) -> Document
     # The tables come first, since they check the arguments before anything is drawn.
     summary = report_tables.summary(results, target)
     paired = list(report_tables.paired(results, baseline))
-    shared = list(shared_seeds(results._scores, list(results._scores.cells)))
+    scores = scores_of(results)
+    shared = list(shared_seeds(scores, list(scores.cells)))
     opening: list[Any] = verdict.verdict(results)
     if shared and opening:
         opening += [*verdict.head_to_head(results), *_ranking(results)]
@@ -43,19 +44,19 @@ def compose(results: Analysis, target: Target, baseline: str | None) -> Document
         "Settings": [report_tables.settings(results)],
     }
     filled = {title: blocks for title, parts in sections.items() if (blocks := list(parts))}
-    return Document(spell_experiment(results._scores), filled)
+    return Document(spell_experiment(scores), filled)
 
 
 def _ranking(results: Analysis) -> Iterator[Chart]:
     draw = functools.partial(pooled_charts.ranking, results)
     figure = figures.panels([functools.partial(draw, statistic=s) for s in ("mean_rank", "score")])
-    methods = results._scores.methods
+    methods = scores_of(results).methods
     figure.set_size_inches(7.2 + 0.16 * max(map(len, methods)), 1.2 + 0.3 * len(methods))
     yield Chart("ranking", figure, "Mean ranks and scores, with 95% intervals.")
 
 
 def _targets(results: Analysis, shared: list[Any]) -> Iterator[Chart]:
-    cases = [case for case in shared if results._scores.measure(case.problem) == "regret"]
+    cases = [case for case in shared if scores_of(results).measure(case.problem) == "regret"]
     draw = functools.partial(pooled_charts.targets, results, per_dim=True)
     caption = "The share of 41 target regrets, from 100 to 1e-6, over all problems and seeds, "
     noises = dict.fromkeys(case.noise for case in cases)
@@ -75,7 +76,7 @@ def _profiles(results: Analysis, shared: list[Any]) -> Iterator[Chart]:
     solved = "A run is solved once its regret is at most τ times the start's."
     caption = f"Data profiles, with 95% intervals. {solved}"
     yield from _pages("data_profiles", drawers(pooled_charts.data_profile), caption)
-    if len(results._scores.methods) > 1:
+    if len(scores_of(results).methods) > 1:
         caption = (
             "Performance profiles, with 95% intervals. The left end is how often a method is the "
             f"fastest, and the right end how often it succeeds at all. {solved}"
@@ -86,15 +87,16 @@ def _profiles(results: Analysis, shared: list[Any]) -> Iterator[Chart]:
 
 
 def _convergence(results: Analysis) -> Iterator[Chart]:
-    cells = list(results._scores.cells)
+    cells = list(scores_of(results).cells)
     drawers = figures.for_each_case(charts.convergence, results, cells)
     caption = "The median over seeds, with a band between the quartiles."
     yield from _pages("convergence", drawers, caption, figures.natural_columns(cells))
 
 
 def _recorded(results: Analysis) -> Iterator[Chart]:
-    for number, name in enumerate(results._scores.recorded, 1):
-        if cells := [cell for cell in results._scores.cells if results._scores.has(cell, name)]:
+    scores = scores_of(results)
+    for number, name in enumerate(scores.recorded, 1):
+        if cells := [cell for cell in scores.cells if scores.has(cell, name)]:
             drawers = figures.for_each_case(charts.recorded, results, cells, name=name)
             caption = f"The median {name} over seeds, with a band between the quartiles."
             yield from _pages(
@@ -103,7 +105,7 @@ def _recorded(results: Analysis) -> Iterator[Chart]:
 
 
 def _cost(results: Analysis, target: Target) -> Iterator[Chart]:
-    scores, drawers = results._scores, []
+    scores, drawers = scores_of(results), []
     for problem, noise in dict.fromkeys((case.problem, case.noise) for case in scores.cases):
         cases = [case for case in scores.cases if (case.problem, case.noise) == (problem, noise)]
         if cases[1:] and not math.isnan(scores.target(cases[0], target, scores.measure(problem))):
@@ -119,7 +121,7 @@ def _cost(results: Analysis, target: Target) -> Iterator[Chart]:
 def _paths(results: Analysis) -> Iterator[Chart]:
     drawers = [
         functools.partial(charts.paths, results, problem=case.problem, noise=case.noise)
-        for case in results._scores.cases
+        for case in scores_of(results).cases
         if case.dim == 2
     ]
     caption = "One seed's recommended points; the large marker is the last."

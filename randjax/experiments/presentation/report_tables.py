@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from randjax.experiments.analysis import tables
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.scores import Target
 from randjax.experiments.grid.cells import Case
 from randjax.experiments.presentation.document import Entry, Table, estimate
@@ -20,9 +20,9 @@ _SIGNIFICANCE = 0.05
 
 def summary(results: Analysis, target: Target) -> Table:
     """The final scores in each case."""
-    table: Any = tables.summary(results._scores, target, None, confidence=0.95)
+    table: Any = tables.summary(scores_of(results), target, None, confidence=0.95)
     table["lowest"] = table.groupby(list(Case._fields))["median"].transform("min")
-    several, any_failed = len(results._scores.methods) > 1, bool(table["failed"].any())
+    several, any_failed = len(scores_of(results).methods) > 1, bool(table["failed"].any())
 
     def heading(row: Any) -> str:
         return f"{_case(row)}: {row.measure}" + f", target {row.target:g}" * math.isfinite(
@@ -64,7 +64,7 @@ def failures(results: Analysis) -> Iterator[Table]:
 
 def paired(results: Analysis, baseline: str | None) -> Iterator[Table]:
     """Each pair of methods in each case."""
-    methods = results._scores.methods
+    methods = scores_of(results).methods
     if baseline is None and len(methods) > _MOST_METHODS_IN_ALL_PAIRS:
         baseline = methods[0]
 
@@ -104,7 +104,7 @@ def timings(results: Analysis) -> Iterator[Table]:
 
 def settings(results: Analysis) -> Table:
     """What the manifest records."""
-    manifest, scores = results.manifest, results._scores
+    manifest, scores = results.manifest, scores_of(results)
     shared = {name: value for name, value in manifest["settings"].items() if name != "evaluations"}
     parts = {"experiment": shared}
     for label in scores.methods:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from randjax.experiments.analysis.analysis import Analysis
+from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.pool import shared_seeds
 from randjax.experiments.presentation.document import Entry, Table, estimate
 from randjax.experiments.presentation.export import NOTHING, count, fixed, percent
@@ -15,7 +15,7 @@ _MOST_RIVALS = 8
 
 def verdict(results: Analysis) -> list[str | Table]:
     """A sentence, the ranking, and the ranking under each noise and in each dimension."""
-    scores = results._scores
+    scores = scores_of(results)
     if len(scores.methods) < 2:
         return []
     shared = list(shared_seeds(scores, list(scores.cells)))

@@ -12,7 +12,7 @@ from randjax.algorithms.shared.approximation.calibration import STEP, first_radi
 from randjax.algorithms.shared.approximation.fitted import FittedSteps
 from randjax.algorithms.shared.approximation.radii import FoundRadius
 from randjax.algorithms.shared.approximation.state import ApproximationState
-from randjax.compiler.control_flow import select, when
+from randjax.compiler.control_flow import when
 from randjax.core.state import Batch
 
 
@@ -27,9 +27,6 @@ class ScaledState(ApproximationState):
     @property
     def _current_units(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         return self._search.unit**2, self._search.unit
-
-    def with_search_of(self, other: "ScaledState") -> "ScaledState":
-        return self.replace(_search=other._search, _points=other._points)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,15 +56,12 @@ class ScaledSteps:
 
     def update(self, state: Any, batch: Batch, values: Float[Array, " b"]) -> ScaledState:
         fitted, task, rows = self.fitted, self.fitted.probes.task, len(values)
-        assert batch.mask is not None
-        whole, steps = batch.mask.all(), state.steps + 1
+        steps = state.steps + 1
 
         def search_on(stepped: Any) -> Any:
-            before, frame = (stepped._search, stepped._points), stepped._frame
-            search = units.record(before[0], frame, values, state.n * rows, task)
-            search, points = select(
-                whole, (search, units.request(search, frame, rows, task)), before
-            )
+            frame = stepped._frame
+            search = units.record(stepped._search, frame, values, state.n * rows, task)
+            points = units.request(search, frame, rows, task)
             # The fit can begin only with a check or a refit.
             begins = search.done & (fitted.phase(steps) != STEP) & (steps % fitted.batches == 0)
             first = jnp.asarray(first_radius(fitted.probes.design), task.dtype)
