@@ -14,6 +14,7 @@ from .algorithms.kiefer_wolfowitz import KieferWolfowitz as KieferWolfowitz
 from .algorithms.koplyk import Koplyk as Koplyk
 from .algorithms.matyas import Matyas as Matyas
 from .algorithms.nelder_mead import NelderMead as NelderMead
+from .algorithms.portfolio import portfolio as portfolio
 from .algorithms.random_search import RandomSearch as RandomSearch
 from .algorithms.replicate import replicate as replicate
 from .algorithms.restart import restart as restart
@@ -21,10 +22,12 @@ from .algorithms.spsa import SPSA as SPSA
 from .algorithms.tikhomirov import Tikhomirov as Tikhomirov
 from .algorithms.trust_region import TrustRegion as TrustRegion
 from .algorithms.upls import UPLS as UPLS
+from .algorithms.warm_up import warm_up as warm_up
 from .checks.fields import Number as Number
 from .checks.fields import number as number
 from .checks.fields import option as option
 from .core.algorithm import Algorithm as Algorithm
+from .core.noise import NoiseEstimate as NoiseEstimate
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.solver import Solver as Solver

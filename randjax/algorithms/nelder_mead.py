@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from randjax.algorithms.shared import opening
 from randjax.algorithms.shared.direct_search import BLIND_ROUNDS, check_rows, negligible, rows_field
 from randjax.algorithms.shared.folding import fold, unfold
-from randjax.algorithms.shared.opening import Opening
+from randjax.algorithms.shared.migration import after_opening
+from randjax.algorithms.shared.stored import restored
+from randjax.algorithms.warm_up import WarmUp
 from randjax.checks.fields import Number, number, option
 from randjax.compiler.control_flow import fusion_barrier, when
 from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
+from randjax.core.wrapper import Composite
 
 MAX_DIM = 2000
 
@@ -39,7 +41,6 @@ class NelderMeadState(NamedTuple):
         to_beat: What an expansion or contraction must beat. In a shrink, the pivot's value.
         first_value: The first finite value.
         flattened: Rounding hid some coordinate before the values had settled.
-        opening: The search for a scale, if the simplex has no given size.
     """
 
     simplex: Float[Array, "d+1 d"]
@@ -53,10 +54,9 @@ class NelderMeadState(NamedTuple):
     stopped: Bool[Array, ""]
     first_value: Float[Array, ""]
     flattened: Bool[Array, ""]
-    opening: Opening | None = None
 
 
-class NelderMead(Algorithm):
+class NelderMead(Composite):
     """The simplex search: reflect the worst vertex, then expand, contract or shrink.
 
     It starts from a regular simplex with a vertex at `x0`. From the same simplex and away from the
@@ -92,7 +92,7 @@ class NelderMead(Algorithm):
     remeasure: bool = option(False)
     fence: Number | None = number(None, above=0)
 
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     traits: ClassVar[Traits] = Traits(randomized=False)
 
     def __check_init__(self) -> None:
@@ -108,42 +108,24 @@ class NelderMead(Algorithm):
                 f"because x0 has {dim} coordinates; got {self.simplex.shape}."
             )
 
-    def start(self, key: PRNGKeyArray, task: Task) -> NelderMeadState:
+    def method_for(self, dim: int) -> Algorithm:
         sized = any(size is not None for size in (self.edge, self.simplex, self.fence))
-        begun = None if sized else opening.begin(task, 1)
-        return self._begin(opening.scaled(begun, task))._replace(opening=begun)
+        return _Simplex(self) if sized else WarmUp(_Simplex(self), inform_method=False)
 
-    def propose(self, key: PRNGKeyArray, state: NelderMeadState, task: Task) -> Batch:
-        batch = self._next_point(state, opening.scaled(state.opening, task))
-        return opening.propose(state.opening, batch)
+    def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
+        return after_opening(stored, fresh, task, lambda like: restored(like, stored, ".method"))
 
-    def update(
-        self, state: NelderMeadState, batch: Batch, values: Float[Array, " 1"], task: Task
-    ) -> NelderMeadState:
-        return opening.update(self._move(state, batch, values, task), values, task, self._begin)
 
-    def estimate(self, state: NelderMeadState, task: Task) -> tuple[Array, Array]:
-        best = state.simplex[jnp.argmin(state.values)]
-        return fold(best, opening.scaled(state.opening, task)), jnp.min(state.values)
+class _Simplex(Algorithm):
+    """The search itself, once it has a scale."""
 
-    def converged(self, state: NelderMeadState, task: Task) -> Bool[Array, ""]:
-        return state.stopped
+    options: NelderMead
 
-    def collapsed(self, state: NelderMeadState, task: Task) -> Bool[Array, ""] | bool:
-        highest = jnp.max(state.values, where=state.values < jnp.inf, initial=-jnp.inf)
-        unsettled = _is_unsettled(state.first_value, jnp.min(state.values), highest)
-        return self.tolerance is None and state.flattened | unsettled
-
-    def migrate(
-        self, stored: Mapping[str, np.ndarray], fresh: NelderMeadState, task: Task
-    ) -> NelderMeadState:
-        return opening.migrated(stored, fresh, task)
-
-    def _begin(self, task: Task) -> NelderMeadState:
-        if self.simplex is None:
+    def start(self, key: PRNGKeyArray, task: Task) -> NelderMeadState:
+        if self.options.simplex is None:
             simplex = self._regular_simplex(task)
         else:
-            simplex = jax.vmap(unfold, (0, None))(self.simplex, task)
+            simplex = jax.vmap(unfold, (0, None))(self.options.simplex, task)
         zero = jnp.int32(0)
         return NelderMeadState(
             simplex=simplex,
@@ -159,7 +141,7 @@ class NelderMead(Algorithm):
             flattened=jnp.zeros((), bool),
         )
 
-    def _next_point(self, state: NelderMeadState, task: Task) -> Batch:
+    def propose(self, key: PRNGKeyArray, state: NelderMeadState, task: Task) -> Batch:
         # Every move takes one vertex along a line: to the others' centroid, or to the pivot.
         vertex = fusion_barrier(state.simplex[state.moving])
         used, dim = self._vertices(task)
@@ -172,12 +154,12 @@ class NelderMead(Algorithm):
         x = trial if task.bounds is None else fold(trial, task)
         # A simplex a few roundings wide can cycle for ever, so that width counts as none.
         memo = (trial, negligible((trial - vertex) / 4, vertex, task))
-        if self.fence is None:
+        if self.options.fence is None:
             return Batch(x[None], memo=memo)
-        inside = jnp.sum(((x - task.x0) / self.fence) ** 2) <= 1
+        inside = jnp.sum(((x - task.x0) / self.options.fence) ** 2) <= 1
         return Batch(jnp.where(inside, x, task.x0)[None], mask=inside[None], memo=memo)
 
-    def _move(
+    def update(
         self, state: NelderMeadState, batch: Batch, values: Float[Array, " 1"], task: Task
     ) -> NelderMeadState:
         (trial, tiny), value, phase = batch.memo, values[0], state.phase
@@ -201,7 +183,7 @@ class NelderMead(Algorithm):
         )
         shrinks = ~kept & ((phase == _CONTRACT_OUTSIDE) | (phase == _CONTRACT_INSIDE))
         pivot = jnp.where(shrinks, _first(scores == lowest), state.pivot)
-        shrunk = used if self.remeasure else used & (indices != pivot)
+        shrunk = used if self.options.remeasure else used & (indices != pivot)
         waiting = jnp.where(shrinks, shrunk, state.waiting & (indices != state.moving))
         # A shrink goes from the best vertex to the worst, as SciPy's does.
         waiting, pivot, next_value = fusion_barrier(
@@ -218,13 +200,13 @@ class NelderMead(Algorithm):
         worst = jnp.max(jnp.where(used & (scores == highest), indices, 0))
         iterations = state.iterations + (ended & (phase != _MEASURE)).astype(jnp.int32)
 
-        if self.tolerance is None:
+        if self.options.tolerance is None:
             # Equal values may straddle a minimum, so they count only if a shrink leaves them so.
             rounding = jnp.finfo(task.dtype).eps * jnp.abs(lowest)
             level = ended & (phase == _SHRINK) & (highest - lowest <= rounding)
             stopped = level | (reflecting & tiny)
         else:
-            unit = jnp.maximum(self.tolerance, jnp.finfo(task.dtype).tiny)
+            unit = jnp.maximum(self.options.tolerance, jnp.finfo(task.dtype).tiny)
             stopped = ended & (jnp.sum(jnp.where(used, (scores - lowest) / unit, 0) ** 2) <= dim)
         flattens = (phase >= _CONTRACT_INSIDE) & _is_unsettled(state.first_value, lowest, highest)
         flattens &= (highest < jnp.inf) & when(flattens, lambda _: _is_flat(state, task), flattens)
@@ -242,21 +224,31 @@ class NelderMead(Algorithm):
             stopped=jnp.where(jnp.isfinite(lowest), stopped, iterations >= BLIND_ROUNDS),
             first_value=jnp.where(jnp.isfinite(state.first_value), state.first_value, value),
             flattened=state.flattened | flattens,
-            opening=state.opening,
         )
+
+    def estimate(self, state: NelderMeadState, task: Task) -> tuple[Array, Array]:
+        return fold(state.simplex[jnp.argmin(state.values)], task), jnp.min(state.values)
+
+    def converged(self, state: NelderMeadState, task: Task) -> Bool[Array, ""]:
+        return state.stopped
+
+    def collapsed(self, state: NelderMeadState, task: Task) -> Bool[Array, ""] | bool:
+        highest = jnp.max(state.values, where=state.values < jnp.inf, initial=-jnp.inf)
+        unsettled = _is_unsettled(state.first_value, jnp.min(state.values), highest)
+        return self.options.tolerance is None and state.flattened | unsettled
 
     def _vertices(self, task: Task) -> tuple[Bool[Array, " d+1"], Float[Array, ""]]:
         """The vertices in use, and their dimension: a pinned coordinate needs no vertex."""
-        if task.bounds is None or self.simplex is not None:
+        if task.bounds is None or self.options.simplex is not None:
             return jnp.ones(task.dim + 1, bool), jnp.asarray(task.dim, task.dtype)
         free = task.lower < task.upper
         dim = jnp.maximum(jnp.sum(free.astype(task.dtype)), 1)
         return jnp.concatenate([jnp.ones(1, bool), free]), dim
 
     def _regular_simplex(self, task: Task) -> Float[Array, "d+1 d"]:
-        edge = task.scale if self.edge is None else self.edge
-        if self.edge is None and self.fence is not None:
-            edge = jnp.minimum(edge, self.fence / 2)
+        edge = task.scale if self.options.edge is None else self.options.edge
+        if self.options.edge is None and self.options.fence is not None:
+            edge = jnp.minimum(edge, self.options.fence / 2)
         # Each coordinate goes up, unless it lacks the room and has more below.
         above, below = task.upper - task.x0, task.x0 - task.lower
         edge = jnp.where(
@@ -271,14 +263,16 @@ class NelderMead(Algorithm):
     def _reach(self, state: NelderMeadState, dim: Float[Array, ""]) -> Float[Array, ""]:
         """The phase's step, as a multiple of the summed offsets of the vertices it heads for."""
         # The adapted values are the classic ones at d = 2.
-        n = jnp.maximum(dim, 2) if self.adaptive else 2
-        expansion = 1 + 2 / n if self.expansion is None else self.expansion
-        contraction = 0.75 - 0.5 / n if self.contraction is None else self.contraction
-        shrinkage = 1 - 1 / n if self.shrinkage is None else self.shrinkage
+        n = jnp.maximum(dim, 2) if self.options.adaptive else 2
+        expansion = 1 + 2 / n if self.options.expansion is None else self.options.expansion
+        contraction = (
+            0.75 - 0.5 / n if self.options.contraction is None else self.options.contraction
+        )
+        shrinkage = 1 - 1 / n if self.options.shrinkage is None else self.options.shrinkage
         reaches = {
-            _REFLECT: (1 + self.reflection) / dim,
+            _REFLECT: (1 + self.options.reflection) / dim,
             _EXPAND: (1 - expansion) / dim,  # from the reflected point
-            _CONTRACT_OUTSIDE: (1 + contraction * self.reflection) / dim,
+            _CONTRACT_OUTSIDE: (1 + contraction * self.options.reflection) / dim,
             _CONTRACT_INSIDE: (1 - contraction) / dim,
             _SHRINK: 1 - jnp.where(jnp.isfinite(state.to_beat), shrinkage, _BLIND_FACTOR),
         }

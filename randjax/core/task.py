@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from randjax.checks.fields import is_traced, whole_number
+from randjax.core.noise import NoiseEstimate
 from randjax.variables.bounds import read_bounds
 from randjax.variables.layout import Layout
 from randjax.variables.markers.box import read_box
@@ -41,6 +42,12 @@ class Task(eqx.Module):
             coordinate has no bounds.
         constrained: The run has `constraints`. The core moves each proposed point into them, as
             it clips it to the bounds, and `x0` is feasible. See `Batch.guide`.
+        noise: What a warm-up has learnt of the noise, or `None` if there was none.
+        scale_range: From a warm-up: the first step for a local search, and the widest scale that
+            a restart should try. `scale` lies between them.
+        spent: The part of `budget` that a warm-up or other methods have spent.
+        seeded: Whether the objective draws from the run's keys, so that `Batch.streams` can share
+            its noise. A rig does not. `None` if that is unknown.
         phases: The names of the method's phases that this program must handle, or `None` for
             all of them. See `in_phase`.
     """
@@ -54,6 +61,10 @@ class Task(eqx.Module):
     unordered: Bool[Array, " d"] | None = None
     period: Float[Array, " d"] | None = None
     constrained: bool = eqx.field(default=False, static=True)
+    noise: NoiseEstimate | None = None
+    scale_range: tuple[Float[Array, " d"], Float[Array, " d"]] | None = None
+    spent: Int[Array, ""] | None = None
+    seeded: Bool[Array, ""] | None = None
     phases: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
     @property

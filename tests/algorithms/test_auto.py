@@ -50,6 +50,11 @@ def solve(name, budget, method="auto", *, start=0.0, **noise):
     ]
 
 
+def search_of(result):
+    state = result.state.method.inner
+    return (state.incumbent.runs[0].state if hasattr(state, "runs") else state).local
+
+
 def regret(name, budget, method="auto", **settings):
     return np.median(
         [FUNCTIONS[name](result.x) for result in solve(name, budget, method, **settings)]
@@ -89,7 +94,7 @@ def test_a_shared_stream_cancels_noise_that_only_the_key_decides(method):
 def test_streams_are_added_so_that_no_single_sample_is_fitted(method):
     # The mean over n streams has its minimum 0.3/√n from the true one, in each coordinate.
     results = solve("quadratic", 4000, method, shift=0.3, shares=1.0)
-    assert all(result.state.method.local.noise.shared for result in results)
+    assert all(search_of(result).streams.shared for result in results)
     errors = [jnp.sqrt(jnp.mean((result.x - 1) ** 2)) for result in results]
     assert np.median(errors) < 0.3 / np.sqrt(16)
 
@@ -141,8 +146,8 @@ def test_outliers_cost_little_and_never_become_the_answer():
 )
 def test_tells_the_kinds_of_noise_apart(noise, kind):
     for result in solve("cone", 2000, **noise):
-        found = result.state.method.local.noise
-        assert (bool(found.sparse), bool(found.dense)) == kind
+        found = result.state.method.inner.noise
+        assert (bool(found.outliers), bool(found.stochastic)) == kind
 
 
 def test_restarts_find_the_deeper_well_and_keep_it():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import rankdata
 
 import randjax
-from randjax.algorithms.shared import gaussian_search
+from randjax.algorithms.cma_es import gaussian as gaussian_search
 
 DIM = 10
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(DIM, DIM)))[0]

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pytest
 import threadpoolctl
+from randjax.algorithms.auto.state import APPRAISING, EVOLVING, MODELLING
 
 import randjax
 from randjax.algorithms.auto import Auto
-from randjax.algorithms.auto.state import APPRAISING, EVOLVING, MODELLING
 from randjax.compiler import blas
 from randjax.drivers.stepwise import step_runner
 from randjax.drivers.stepwise.stepper import Stepper

@@ -9,6 +9,7 @@ of differences are used, so neither the objective's offset nor its unit matters.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,6 +23,7 @@ _SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
 _LOOSE_BOUNDS = 100.0
 _LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
+_CLEAR_CHANGE = 4.0
 
 
 class Axes(NamedTuple):
@@ -67,7 +69,7 @@ def plain_scale(task: Task) -> Float[Array, " d"]:
     """The scale before anything is measured: the task's own, unless loose bounds gave it."""
     if task.guessed is None:
         return task.scale
-    loose = task.guessed & ~_is_boxed(task)
+    loose = task.guessed & ~is_boxed(task)
     return jnp.where(loose, jnp.minimum(task.scale, jnp.maximum(abs(task.x0), 1)), task.scale)
 
 
@@ -81,46 +83,86 @@ def found_scale(axes: Axes, task: Task) -> Float[Array, " d"]:
     return jnp.where(suits | ~task.guessed, plain, measured)
 
 
-def widening(restarts: Int[Array, ""], task: Task, found: Task) -> Float[Array, " d"]:
-    """A restart's factor on the `found` scale. Probes saw one basin, and others lie farther off.
+def found(axes: Axes, task: Task) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The step and the scale so far. A step that grew without showing a change is not believed."""
+    step = jnp.where(jnp.isinf(axes.longest) & (axes.too_short > 0), first_step(task), axes.step)
+    return step, found_scale(axes._replace(step=step), task)
 
-    It grows tenfold with each restart, towards what the bounds or the start's size suggest.
+
+def widest_scale(task: Task) -> Float[Array, " d"]:
+    """What the bounds or the start's size suggest. Probes see one basin, and others lie farther."""
+    return jnp.minimum(plain_scale(task), jnp.where(is_boxed(task), jnp.inf, _size(task)))
+
+
+def restart_task(restarts: Int[Array, ""], task: Task) -> Task:
+    """The task with a scale and a `box` for a restart, which looks beyond the first basin.
+
+    After a warm-up, the scale grows tenfold with each restart up to the widest, and loose bounds
+    give way to a box about the start.
     """
-    widest = jnp.minimum(plain_scale(task), jnp.where(_is_boxed(task), jnp.inf, _size(task)))
-    return jnp.clip(widest / found.scale, 1, 10.0 ** jnp.minimum(restarts, 3).astype(task.dtype))
-
-
-def likely_box(task: Task) -> Task:
-    """The task with loose bounds opened, so that its `box` says where a minimum is likely."""
-    if task.guessed is None or task.bounds is None:
+    if task.scale_range is None:
         return task
-    loose = task.guessed & ~_is_boxed(task)
-    near = task.replace(bounds=None).box
-    sides = zip(near, task.box, strict=True)
-    lower, upper = (jnp.where(loose, task.clip(close), wide) for close, wide in sides)
+    growth = 10.0 ** jnp.minimum(restarts, 3).astype(task.dtype)
+    task = task.replace(scale=jnp.minimum(growth * task.scale, task.scale_range[1]))
+    if task.bounds is None:
+        return task
+    sides = zip(task.replace(bounds=None).box, task.box, strict=True)
+    lower, upper = (jnp.where(is_boxed(task), wide, task.clip(near)) for near, wide in sides)
     return task.replace(bounds=(lower, upper))
 
 
-def first_step(task: Task, boldness: float = 1) -> Float[Array, " d"]:
+def anywhere(normals: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
+    """A uniform point of the task's box, made from standard normal draws."""
+    lower, upper = task.box
+    share = (1 + jax.lax.erf(normals * 0.5**0.5)) / 2
+    return (1 - share) * lower + share * upper
+
+
+def first_step(task: Task, boldness: Array | float = 1) -> Float[Array, " d"]:
     """The step to try first. `boldness` multiplies those that only the start's size suggests."""
     step = FIRST_STEP_IN_SCALES * task.scale
     if task.guessed is not None:
         sized = boldness * _SHARE_OF_SIZE * _size(task)
-        step = jnp.where(task.guessed & ~_is_boxed(task), sized, step)
+        step = jnp.where(task.guessed & ~is_boxed(task), sized, step)
+    return within_room(step, task)
+
+
+def within_room(step: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
+    """A step that fits the bounds and the period, and is whole where the coordinate is."""
     step = jnp.minimum(step, _room(task))
     return step if task.discrete is None else jnp.where(task.discrete, jnp.ceil(step), step)
 
 
 def begin(start: Float[Array, " d"], step: Float[Array, " d"], task: Task) -> ScaleSearch:
     """A search about `start` that has measured nothing."""
-    zeros, free = jnp.zeros_like(step), task.lower < task.upper
+    zeros = jnp.zeros_like(step)
     return ScaleSearch(
         start,
         Axes(step, zeros, zeros + jnp.inf, zeros, zeros + 1, zeros + jnp.inf, zeros),
         values=jnp.full(2 * task.dim + 2, jnp.inf, task.dtype),
-        pending=_both(True, free if task.unordered is None else free & ~task.unordered),
+        pending=_both(True, _has_scale(task)),
         rounds=jnp.int32(0),
     )
+
+
+def probing(
+    search: ScaleSearch, axes: Bool[Array, " d"], task: Task, *, start: bool = True
+) -> ScaleSearch:
+    """The search with a round that probes those of these `axes` that have a scale to find."""
+    return search._replace(pending=_both(start, axes & _has_scale(task)))
+
+
+def from_points(
+    search: ScaleSearch, points: Float[Array, "n d"], values: Float[Array, " n"], task: Task
+) -> tuple[ScaleSearch, Bool[Array, ""]]:
+    """A search whose steps reach half way to the lowest of some points, and if they suffice."""
+    count = min(2 * task.dim + 2, len(values))
+    negated, lowest = jax.lax.top_k(-values, count)
+    spread = jnp.max(abs(points[lowest] - search.start[None]), axis=0) / 2
+    free = task.lower < task.upper
+    suffice = (count > task.dim + 1) & jnp.isfinite(negated[-1]) & jnp.all((spread > 0) | ~free)
+    axes = search.axes._replace(step=jnp.where(free, spread, search.axes.step))
+    return search._replace(axes=axes, rounds=jnp.int32(MAX_ROUNDS)), suffice
 
 
 def skipped(search: ScaleSearch) -> ScaleSearch:
@@ -183,7 +225,9 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     # Beyond a kink the values rise as straight as they fell before it.
     overshot = (axes.descent > 0) & (jnp.minimum(near, far) > 0)
     long = ~blocked & (~finite | saturated | overshot | (bend > _LONGEST_BEND * gain))
-    flat = change <= noise
+    # Far from the start, a function that repeats would sooner or later pass a faint test by luck.
+    far_out = (gap > 0) & (axes.step > plain_scale(task))
+    flat = change <= jnp.where(far_out, _CLEAR_CHANGE, 1) * noise
     straight = slope > _FARTHEST_MINIMUM * (abs(bend) + noise / 8)
     # Uphill from a wall, the minimum lies at the wall however straight the slope.
     straight &= (a == -b) | (near < 0)
@@ -223,7 +267,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
             too_long=too_long,
             side=jnp.where(blocked & adjustable, jnp.where(jnp.isfinite(near), a, b), axes.side),
             reach=jnp.where(finite & ~flat & ~lost, jnp.clip(slope / (2 * abs(bend)), 1, 10), 1),
-            longest=jnp.where(flat | lost, jnp.inf, jnp.fmax(longest, 10)),
+            longest=jnp.where(flat | faint | lost, jnp.inf, jnp.fmax(longest, 10)),
             descent=jnp.where(short & straight, -jnp.minimum(near, far), axes.descent),
         ),
         pending=_both(False, (rescaled | (blocked & adjustable)) & ~last),
@@ -231,11 +275,16 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     )
 
 
+def _has_scale(task: Task) -> Bool[Array, " d"]:
+    free = task.lower < task.upper
+    return free if task.unordered is None else free & ~task.unordered
+
+
 def _size(task: Task) -> Float[Array, " d"]:
     return jnp.where(task.x0 == 0, 1, abs(task.x0))
 
 
-def _is_boxed(task: Task) -> Bool[Array, " d"]:
+def is_boxed(task: Task) -> Bool[Array, " d"]:
     """Whether the bounds are a guide to the scale."""
     half_width = task.upper / 2 - task.lower / 2
     # A start near zero, in a box about zero, is no sign of a small unit.
@@ -247,7 +296,8 @@ def _is_boxed(task: Task) -> Bool[Array, " d"]:
 def _room(task: Task) -> Float[Array, " d"]:
     """The longest step. Two of them fit on one side of any point."""
     room = _SHARE_OF_WIDTH * task.upper - _SHARE_OF_WIDTH * task.lower
-    return jnp.where(room > 0, room, jnp.inf)
+    room = jnp.where(room > 0, room, jnp.inf)
+    return room if task.period is None else jnp.minimum(room, _SHARE_OF_WIDTH * task.period)
 
 
 def _multiples(search: ScaleSearch, task: Task) -> tuple[Float[Array, " d"], Float[Array, " d"]]:

@@ -1,5 +1,7 @@
 """Control flow that stays cheap and safe under `vmap`, for wrappers and phased methods."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -31,3 +33,15 @@ def horizon(spent: Float[Array, ""], task: Task) -> Float[Array, ""]:
 def as_count(number: Float[Array, ""]) -> Int[Array, ""]:
     """The whole part of a number, from 1 to the largest budget."""
     return jnp.clip(number, 1, MAX_BUDGET).astype(jnp.int32)
+
+
+def elapsed(own: Float[Array, ""], task: Task) -> Float[Array, ""]:
+    """The run's evaluations so far, given the method's `own`."""
+    return own if task.spent is None else own + task.spent.astype(own.dtype)
+
+
+def as_batch(proposal: Float[Array, "b d"] | Batch) -> Batch:
+    """What a `propose` hook returned, as a batch with a mask."""
+    batch = proposal if isinstance(proposal, Batch) else Batch(proposal)
+    mask = jnp.ones(len(batch.x), bool) if batch.mask is None else batch.mask
+    return dataclasses.replace(batch, mask=mask)

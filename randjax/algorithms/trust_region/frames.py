@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from randjax.algorithms.trust_region.model_fit import ModelFit
 from randjax.algorithms.trust_region.region import HELD, LEARN, REPAIR, STEP, Region
 from randjax.algorithms.trust_region.subproblem import Solution
-from randjax.algorithms.trust_region.survey import Survey
 from randjax.core.task import Task
 
 _GOOD_RATIO, _FAIR_RATIO = 0.6, 0.1
@@ -16,9 +16,10 @@ _DOUBTFUL = 0.15
 # In standard deviations of the noise: the least span of the model over the region, and the
 # roughness up to which a wider region pays.
 _LEAST_SPAN, _TOLERABLE_ROUGHNESS = 3.0, 0.5
+_BLINDEST_IN_SCALES, _BLIND_ROUGHNESS = 3.0, 1.5
 _NOISY_GROWTH, _NOISY_SHRINKAGE = 1.15, 0.9
 _BENDING_RATE, _LARGEST_BEND = 0.09, 0.3
-_WIDEST_IN_WIDTHS = 0.5
+_WIDEST_IN_WIDTHS, _WIDEST_IN_PERIODS = 0.5, 0.25
 
 
 def extents_of(frame: Float[Array, "d d"], scale: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -32,13 +33,13 @@ def inverse_of(frame: Float[Array, "d d"], scale: Float[Array, " d"]) -> Float[A
 
 
 def resizing(
-    region: Region, gain: Float[Array, ""], seen: Survey
+    region: Region, gain: Float[Array, ""], fit: ModelFit, task: Task
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The factor on the region's size, and the count of repairs, which rises to ask for one."""
     promised, dim, dtype = region.promised[0], len(region.centre), gain.dtype
     good = (gain > _GOOD_RATIO * promised) & (region.length > 0.8)
     fair = gain > _FAIR_RATIO * abs(promised)
-    mends = (seen.doubt > _DOUBTFUL * seen.span) & (region.repairs < dim)
+    mends = (fit.deviation > _DOUBTFUL * fit.span) & (region.repairs < dim)
     failed = jnp.where(mends, _SHRINKAGE_IN_REPAIR, jnp.asarray(_SHRINKAGE, dtype))
     growth = jnp.where(fair, jnp.clip(2 * region.length, _FASTEST_SHRINKAGE, 1), failed)
     growth = jnp.where(good & fair, _GROWTH, growth)
@@ -48,17 +49,22 @@ def resizing(
     growth = jnp.where(region.purpose == REPAIR, jnp.where(gain == -jnp.inf, failed, 1), growth)
     growth = jnp.where(region.purpose == HELD, _SHRINKAGE_WHEN_HELD, growth)
     # The error of a fitted minimum falls with the region's width for as long as the model holds.
-    widens = seen.span < _LEAST_SPAN * seen.noise
-    widens |= seen.roughness < _TOLERABLE_ROUGHNESS * seen.noise
+    # A model that shows only noise is no proof of that, so it widens the region only while repeats
+    # explain all the scatter, and only up to a few scales.
+    blind = fit.drowned | (fit.span < _LEAST_SPAN * fit.noise)
+    widest = _BLINDEST_IN_SCALES * (task.scale if task.scale_range is None else task.scale_range[1])
+    searches = jnp.mean(jnp.log(extents_of(region.frame, widest) / widest)) < 0
+    searches &= fit.roughness < _BLIND_ROUGHNESS * jnp.maximum(fit.noise, fit.error)
+    widens = jnp.where(blind, searches, fit.roughness < _TOLERABLE_ROUGHNESS * fit.noise)
     learning = jnp.where(widens, _NOISY_GROWTH, jnp.asarray(_NOISY_SHRINKAGE, dtype))
     growth = jnp.where(region.purpose == LEARN, learning, growth)
     return (
-        jnp.where(seen.drowned, jnp.maximum(growth, _NOISY_GROWTH), growth),
+        jnp.where(fit.drowned & searches, jnp.maximum(growth, _NOISY_GROWTH), growth),
         jnp.where((region.purpose == STEP) & ~fair, repairs, region.repairs),
     )
 
 
-def bent(
+def reshaped(
     frame: Float[Array, "d d"],
     solution: Solution,
     gradient: Array,
@@ -82,6 +88,8 @@ def confined(
     extents = extents_of(frame, scale)
     widest = _WIDEST_IN_WIDTHS * task.upper - _WIDEST_IN_WIDTHS * task.lower
     widest = jnp.minimum(jnp.where(free, widest, scale), scale * float(info.max) ** 0.25)
+    if task.period is not None:
+        widest = jnp.minimum(widest, _WIDEST_IN_PERIODS * task.period)
     finest = float(info.eps) ** 0.8 * (abs(centre) + 1e-2 * scale)
     kept = jnp.clip(extents, finest / 16, widest)
     frame = frame * (kept / extents)[:, None]

@@ -76,5 +76,7 @@ def rounded(
     points = task.snap(task.clip(jax.lax.fori_loop(0, task.dim, round_one, (start, root))[0]))
     steps = (points - centre[None]) @ inverse.T
     # A rounding that leaves the region far behind must promise more to be believed.
-    changes = jax.vmap(model.change)(steps) + model.doubt(steps) * (jnp.sum(steps**2, axis=1) > 4)
+    changes = jax.vmap(model.change)(steps) + model.deviation(steps) * (
+        jnp.sum(steps**2, axis=1) > 4
+    )
     return points[jnp.argmin(jnp.where(jnp.isfinite(changes), changes, jnp.inf))]

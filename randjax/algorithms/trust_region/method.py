@@ -1,19 +1,22 @@
 """A model-based search for few evaluations."""
 
-from typing import ClassVar
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
 
-from randjax.algorithms.trust_region import phases, sweeps
+from randjax.algorithms.trust_region import migration
+from randjax.algorithms.trust_region.blocks import Sweeps
+from randjax.algorithms.warm_up import WarmUp
 from randjax.checks.fields import option
-from randjax.compiler.control_flow import sequential_cond
 from randjax.core.algorithm import Algorithm
-from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
+from randjax.core.wrapper import Composite
 
 
-class TrustRegion(Algorithm):
+class TrustRegion(Composite):
     """Fit a quadratic to the nearest evaluations, and step to its minimum within a region.
 
     The model interpolates exact values and smooths noisy ones. The region grows while the model
@@ -30,43 +33,23 @@ class TrustRegion(Algorithm):
     Args:
         batch_size: The points of a step, for an executor. The first is the model's minimum, and
             the others go where the model is least sure.
+        max_batch_size: Allows larger steps, which save arithmetic: replications then share a batch,
+            and from a budget of 400·d one fit serves several points.
+        restarts: Whether convergence is checked by a new search from the answer.
     """
 
     batch_size: int = option(1, at_least=1)
+    max_batch_size: int | None = option(None, at_least=1)
+    restarts: bool = option(True)
 
+    revision: ClassVar[int] = 2
     traits: ClassVar[Traits] = Traits(handles_noise=True)
 
-    def start(self, key: PRNGKeyArray, task: Task) -> sweeps.Sweeps:
-        return sweeps.begin(task, self.batch_size)
-
-    def propose(self, key: PRNGKeyArray, state: sweeps.Sweeps, task: Task) -> Batch:
-        points, mask, streams = sweeps.request(state)
-        return Batch(points, mask=mask, streams=streams, memo=key, guide=sweeps.guide(state, task))
-
-    def update(
-        self, state: sweeps.Sweeps, batch: Batch, values: Float[Array, " b"], task: Task
-    ) -> sweeps.Sweeps:
-        state = state._replace(spent=state.spent + batch.cost().astype(task.dtype))
-        return sequential_cond(
-            ~state.stopped & phases.needs_values(state.local, batch.mask),
-            sweeps.advance,
-            state,
-            batch.memo,
-            batch.x,
-            values,
-            task,
-        )
-
-    def estimate(self, state: sweeps.Sweeps, task: Task) -> tuple[Array, Array]:
-        return sweeps.answer(state)
-
-    def converged(self, state: sweeps.Sweeps, task: Task) -> Bool[Array, ""]:
-        return state.stopped
-
-    def inform(
-        self, state: sweeps.Sweeps, points: Float[Array, "n d"], values: Array, task: Task
-    ) -> sweeps.Sweeps:
-        return sweeps.inform(state, points, values, task)
+    def method_for(self, dim: int) -> Algorithm:
+        return WarmUp.for_a_model(Sweeps(self), self.batch_size)
 
     def for_workers(self, count: int) -> Algorithm:
-        return TrustRegion(batch_size=count) if self.batch_size == 1 else self
+        return dataclasses.replace(self, batch_size=count) if self.batch_size == 1 else self
+
+    def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
+        return migration.from_first_revision(stored, fresh, task)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from randjax.algorithms.trust_region import floor
+from randjax.algorithms.trust_region import warping
 from randjax.algorithms.trust_region.kernel import LINEAR, Kernel, Variances
 
 _JITTER = 4.0
@@ -74,7 +74,7 @@ class Model(NamedTuple):
         z, weights: The posterior mean is a weighted sum of the kernel at these points.
         factor: The Cholesky factor of the kernel's matrix.
         amplitude: The variance that multiplies the kernel.
-        floored: It is a model of the logarithms of the heights above a `floor`.
+        warped: It is a model of the logarithms of the heights above a `floor`.
     """
 
     height: Float[Array, ""]
@@ -87,7 +87,7 @@ class Model(NamedTuple):
     factor: Float[Array, "n n"]
     amplitude: Float[Array, ""]
     kernel: Kernel
-    floored: Bool[Array, ""]
+    warped: Bool[Array, ""]
 
     def change(self, step: Float[Array, " d"]) -> Float[Array, ""]:
         """How far the value at `step` lies above that at the centre."""
@@ -97,7 +97,7 @@ class Model(NamedTuple):
         """The gradient at `step` of the terms beyond the quadratic."""
         return jax.grad(lambda at: self.weights @ self.kernel.higher(self.z, at[None])[:, 0])(step)
 
-    def doubt(self, steps: Float[Array, "k d"]) -> Float[Array, " k"]:
+    def deviation(self, steps: Float[Array, "k d"]) -> Float[Array, " k"]:
         """The posterior standard deviation of each step's `change`."""
         whitened = solve_triangular(self.factor, self.kernel.between(steps, self.z).T, lower=True)
         prior, explained = self.kernel.along(steps), jnp.sum(whitened**2, axis=0)
@@ -107,7 +107,7 @@ class Model(NamedTuple):
 def fit(
     sample: Sample,
     kernel: Kernel,
-    dense: Bool[Array, ""],
+    stochastic: Bool[Array, ""],
     shared: Bool[Array, ""],
     normals: Float[Array, "n k"],
 ) -> tuple[Model, Float[Array, " 9"]]:
@@ -122,7 +122,7 @@ def fit(
         [
             jnp.sum(z**2, axis=1) ** 5,
             ones * (y - lowest) ** 2 / weight,
-            jnp.where(dense | shared, ones / weight, 0),
+            jnp.where(stochastic | shared, ones / weight, 0),
         ]
     )
     gram = LINEAR * jnp.outer(ones, ones) + kernel.total((*parts, tilt))
@@ -132,7 +132,7 @@ def fit(
     )
     # It is symmetric, and its transpose already has LAPACK's layout.
     factor = jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)
-    offered, costs = floor.scales(y, known, dense)
+    offered, costs = warping.scales(y, known, stochastic)
     whitened = solve_triangular(factor, offered, lower=True)
     amplitudes = jnp.sum(whitened**2, axis=0) / jnp.maximum(jnp.sum(ones), 1)
     amplitudes += float(info.tiny) ** 0.5
@@ -152,8 +152,8 @@ def fit(
     update = jnp.where(jnp.isfinite(update), update, _LARGEST_UPDATE)
     better = variances * jnp.clip(update, 1 / _LARGEST_UPDATE, _LARGEST_UPDATE)
     # The likelihood favours errors that follow the values, which would explain any of them away.
-    relative = jnp.where(dense, _NOISY_RELATIVE_ERROR**2, _EXACT_RELATIVE_ERROR**2) / amplitude
-    most = jnp.where(dense | shared, _MOST_UNDER_NOISE.astype(y.dtype), _MOST.astype(y.dtype))
+    relative = jnp.where(stochastic, _NOISY_RELATIVE_ERROR**2, _EXACT_RELATIVE_ERROR**2) / amplitude
+    most = jnp.where(stochastic | shared, _MOST_UNDER_NOISE.astype(y.dtype), _MOST.astype(y.dtype))
     most = most.at[Variances._fields.index("relative")].min(relative)
     better = jnp.maximum(jnp.fmin(better, most), jnp.array(_LEAST, y.dtype))
 
@@ -170,6 +170,6 @@ def fit(
         factor=factor,
         amplitude=amplitude,
         kernel=kernel,
-        floored=likeliest > 0,
+        warped=likeliest > 0,
     )
     return model, better

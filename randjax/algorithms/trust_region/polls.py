@@ -81,7 +81,7 @@ def record(
     region: regions.Region,
     points: Float[Array, "b d"],
     values: Float[Array, " b"],
-    kind: regions.Values,
+    kind: regions.ValueKind,
     steps: Float[Array, " d"],
     task: Task,
 ) -> tuple[Poll, regions.Region]:
@@ -94,13 +94,13 @@ def record(
     extents = steps * jnp.linalg.norm(region.frame / steps[:, None], axis=1)
     extents = jnp.maximum(extents, jnp.where(task.discrete, 1, _REOPENED * steps))
     moved = regions.begin(points[best], extents, width, task)._replace(archive=region.archive)
-    moved = regions.observe(moved, points, values, kind)._replace(level=values[best])
+    moved = regions.observe(moved, points, values, kind)._replace(value=values[best])
     count, patience = (
         jnp.sum(_counts(poll.polled, points[best], task), dtype=jnp.int32),
         _least_patience(task),
     )
     renewed = Poll(poll.polled, poll.cursor, count, patience, patience, jnp.array(False))
-    return select(values[best] < region.level - kind.error, (renewed, moved), (failed, stayed))
+    return select(values[best] < region.value - kind.error, (renewed, moved), (failed, stayed))
 
 
 def _counts(polled: Bool[Array, " d"], centre: Float[Array, " d"], task: Task) -> Int[Array, " d"]:

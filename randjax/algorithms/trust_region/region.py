@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from randjax.algorithms.trust_region import aim as aims
 from randjax.algorithms.trust_region import archive as archives
+from randjax.algorithms.trust_region import constrained_step
 from randjax.algorithms.trust_region import model as models
 from randjax.core.task import Task
 
@@ -26,19 +26,19 @@ class Region(NamedTuple):
     """A region, with the evaluations in and around it.
 
     Attributes:
-        level: The centre's value: as measured, or under dense noise as modelled.
+        value: The centre's value: as measured, or under stochastic noise as modelled.
         asked: The points to measure next, of which the first `width` are wanted.
-        promised: By how much the model expects each to fall below `level`.
+        promised: By how much the model expects each to fall below `value`.
         length: |z| of the first.
         repairs: Those since the region last shrank for a failed step.
-        halted: The points asked for while noise hid the gains.
+        hidden: The points asked for while noise hid the gains.
         span: By how much the model varies over the region.
         ended: Rounding hides the region, or what the model promises in it.
-        aim: Under constraints, what their repair needs to complete a step.
+        constrained: Under constraints, what their repair needs to complete a step.
     """
 
     centre: Float[Array, " d"]
-    level: Float[Array, ""]
+    value: Float[Array, ""]
     frame: Float[Array, "d d"]
     inverse: Float[Array, "d d"]
     archive: archives.Archive
@@ -49,23 +49,28 @@ class Region(NamedTuple):
     purpose: Int[Array, ""]
     length: Float[Array, ""]
     repairs: Int[Array, ""]
-    halted: Int[Array, ""]
+    hidden: Int[Array, ""]
     span: Float[Array, ""]
     ended: Bool[Array, ""]
-    aim: aims.Aim | None = None
+    constrained: constrained_step.ConstrainedStep | None = None
+
+    @property
+    def is_planned(self) -> Bool[Array, ""]:
+        """Whether `asked` comes from a model of the present archive."""
+        return self.span < jnp.inf
 
 
-class Values(NamedTuple):
+class ValueKind(NamedTuple):
     """What kind of values the region gets.
 
     Attributes:
-        dense: No single value can be trusted.
+        stochastic: No single value can be trusted.
         shared: They are means over the same random streams, so exact but perhaps rough.
         repeats: The replications behind each.
-        error: Under dense noise, how far such a mean has been measured to vary; otherwise 0.
+        error: Under stochastic noise, how far such a mean has been measured to vary; otherwise 0.
     """
 
-    dense: Bool[Array, ""]
+    stochastic: Bool[Array, ""]
     shared: Bool[Array, ""]
     repeats: Float[Array, ""]
     error: Float[Array, ""]
@@ -76,7 +81,7 @@ def begin(centre: Float[Array, " d"], steps: Float[Array, " d"], rows: int, task
     zero, never = jnp.zeros((), task.dtype), jnp.int32(0)
     return Region(
         centre,
-        level=zero + jnp.inf,
+        value=zero + jnp.inf,
         frame=jnp.diag(steps),
         inverse=jnp.diag(1 / steps),
         archive=archives.empty(task),
@@ -87,42 +92,50 @@ def begin(centre: Float[Array, " d"], steps: Float[Array, " d"], rows: int, task
         purpose=jnp.int32(REPAIR),
         length=zero,
         repairs=never,
-        halted=never,
+        hidden=never,
         span=zero + jnp.inf,
         ended=jnp.array(False),
-        aim=aims.begin(centre, task),
+        constrained=constrained_step.begin(centre, task),
     )
 
 
 def observe(
-    region: Region, points: Float[Array, "b d"], values: Float[Array, " b"], kind: Values
+    region: Region, points: Float[Array, "b d"], values: Float[Array, " b"], kind: ValueKind
 ) -> Region:
     """Keep some evaluations, and move to the lowest if it is believed to beat the centre."""
     lowest = jnp.argmin(values)
-    believed = ~kind.dense | (region.purpose != LEARN)
-    moves = believed & (values[lowest] < region.level)
+    believed = ~kind.stochastic | (region.purpose != LEARN)
+    moves = believed & (values[lowest] < region.value)
     centre = jnp.where(moves, points[lowest], region.centre)
     archive = archives.add(
-        region.archive, points, values, kind.repeats, centre, region.inverse, kind.dense
+        region.archive, points, values, kind.repeats, centre, region.inverse, kind.stochastic
     )
     return region._replace(
-        centre=centre, level=jnp.where(moves, values[lowest], region.level), archive=archive
+        centre=centre, value=jnp.where(moves, values[lowest], region.value), archive=archive
+    )
+
+
+def unplanned(region: Region) -> Region:
+    """The region with its next points withdrawn, so that no step is judged before the next fit."""
+    constrained = region.constrained and region.constrained._replace(steps=jnp.array(False))
+    return region._replace(
+        span=region.span + jnp.inf, purpose=jnp.int32(REPAIR), constrained=constrained
     )
 
 
 def repaired(region: Region, point: Float[Array, " d"]) -> Region:
     """Judge a step by where the constraints have put it."""
-    if region.aim is None:
+    if region.constrained is None:
         return region
-    aim, promised, length = aims.review(region.aim, point)
+    constrained, promised, length = constrained_step.review(region.constrained, point)
     # A step that its damping spoilt or kept short says nothing against the region's size.
-    spoilt = (region.purpose == STEP) & (promised < 0) & (region.aim.reach > 1)
+    spoilt = (region.purpose == STEP) & (promised < 0) & (region.constrained.reach > 1)
     # The span includes the slope across the constraints, so only a vanishing step shows the end.
-    held = ((region.aim.reach > _FAR_AIM) | spoilt) & (length < _NO_WAY)
-    held |= abs(promised) <= _ROUNDINGS * float(jnp.finfo(length.dtype).eps) * abs(region.level)
-    held &= region.aim.steps
+    held = ((region.constrained.reach > _FAR_AIM) | spoilt) & (length < _NO_WAY)
+    held |= abs(promised) <= _ROUNDINGS * float(jnp.finfo(length.dtype).eps) * abs(region.value)
+    held &= region.constrained.steps
     return region._replace(
-        aim=aim,
+        constrained=constrained,
         promised=region.promised.at[0].set(promised),
         purpose=jnp.where(held, HELD, jnp.where(spoilt, REPAIR, region.purpose)),
         length=jnp.maximum(length, 0.5),

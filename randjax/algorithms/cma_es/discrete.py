@@ -10,14 +10,12 @@ import statistics
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from randjax.core.task import Task
 
 # The digits of an offset from this multiple on serve as a uniform draw.
 _DIGITS = 251.0
-# A settled search's deviations, in geometric mean: in floors, and for real coordinates in scales.
-_NEAR_FLOOR, _BASIN = 1.3, 0.05
 
 
 def deviations_to_edge(task: Task, population: int) -> Float[Array, " d"]:
@@ -28,18 +26,6 @@ def deviations_to_edge(task: Task, population: int) -> Float[Array, " d"]:
     # Each option must be tried for itself, so up to two samples in five try some.
     count = jnp.sum(task.unordered, dtype=task.dtype)
     return jnp.where(task.unordered, -ndtri(1 / (4 * (count + 2))), deviations)
-
-
-def has_settled(deviations: Float[Array, " d"], task: Task, population: int) -> Bool[Array, ""]:
-    """Whether the discrete coordinates are down to their floor, and the others in one basin."""
-    assert task.discrete is not None
-    free = task.lower < task.upper
-    floors = 0.5 / deviations_to_edge(task, population)
-    excess = jnp.log(
-        deviations / jnp.where(task.discrete, _NEAR_FLOOR * floors, _BASIN * task.scale)
-    )
-    kinds = jnp.stack([task.discrete, ~task.discrete]) & free[None]
-    return jnp.all(jnp.sum(jnp.where(kinds, excess[None], 0), axis=1) <= 0)
 
 
 def near_an_edge(

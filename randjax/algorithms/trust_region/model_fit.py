@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from randjax import sampling
-from randjax.algorithms.trust_region import floor
 from randjax.algorithms.trust_region import model as models
+from randjax.algorithms.trust_region import warping
 from randjax.algorithms.trust_region.kernel import Kernel
-from randjax.algorithms.trust_region.region import Region, Values
+from randjax.algorithms.trust_region.region import Region, ValueKind
 from randjax.core.task import Task
 
 _CANDIDATES = 24
@@ -20,17 +20,18 @@ _SPARE_POINTS = 1
 _NOISE_IN_ERRORS = 2.5
 
 
-class Survey(NamedTuple):
-    """A fit. Its values are heights above the region's level, in multiples of `unit`.
+class ModelFit(NamedTuple):
+    """A fit. Its values are heights above the region's value, in multiples of `unit`.
 
     Attributes:
         variances: Better ones for the next fit.
         noise, roughness: What the model leaves unexplained, as repeats show it and beyond that.
+        error: How far repeats have shown a measurement to vary.
         span: By how much the model varies over the region.
         sound: The fit succeeded. If not, the model is zero.
         informed: It had enough points for a step.
         drowned: Its span is less than a measurement's error.
-        probes, doubt: Where it knows least, and how unsure it is at the first of those points.
+        probes, deviation: Where it knows least, and how unsure it is at the first of those points.
         lowest: The point with the lowest mean value, and that height.
     """
 
@@ -39,52 +40,54 @@ class Survey(NamedTuple):
     unit: Float[Array, ""]
     noise: Float[Array, ""]
     roughness: Float[Array, ""]
+    error: Float[Array, ""]
     span: Float[Array, ""]
     sound: Bool[Array, ""]
     informed: Bool[Array, ""]
     drowned: Bool[Array, ""]
     probes: Float[Array, "q d"]
-    doubt: Float[Array, ""]
+    deviation: Float[Array, ""]
     lowest: tuple[Float[Array, " d"], Float[Array, ""]]
 
 
-def survey(
-    key: PRNGKeyArray, region: Region, kind: Values, scale: Float[Array, " d"], task: Task
-) -> Survey:
+def fit_model(
+    key: PRNGKeyArray, region: Region, kind: ValueKind, scale: Float[Array, " d"], task: Task
+) -> ModelFit:
     """Fit the region's archive."""
     sample, unit = _sample(region, kind)
     for_fit, for_probes = _draws(key, region, task)
     kernel = Kernel(_directions(region.frame, scale), region.variances)
-    model, variances = models.fit(sample, kernel, kind.dense, kind.shared, for_fit)
+    model, variances = models.fit(sample, kernel, kind.stochastic, kind.shared, for_fit)
     sound = jnp.isfinite(jnp.sum(model.hessian) + model.amplitude)
     model = jax.tree.map(lambda part: jnp.where(sound, part, jnp.zeros_like(part)), model)
     # A misfit looks like noise to the model, but not to repeats of one point.
     noise = jnp.minimum(model.noise, _NOISE_IN_ERRORS * kind.error / unit)
     span = jnp.linalg.norm(model.gradient) + jnp.linalg.norm(model.hessian) / (2 * task.dim**0.5)
     informed = jnp.sum(sample.known) > jnp.sum(task.lower < task.upper) + _SPARE_POINTS
-    probes, doubt = _least_known(for_probes, region, model, task)
-    row, height = floor.lowest(sample.z, sample.y, sample.known)
-    return Survey(
+    probes, deviation = _least_known(for_probes, region, model, task)
+    row, height = warping.lowest(sample.z, sample.y, sample.known)
+    return ModelFit(
         model,
         variances,
         unit,
         noise,
         roughness=jnp.sqrt(model.roughness**2 + model.noise**2 - noise**2),
+        error=kind.error / unit,
         span=span,
         sound=sound,
         informed=informed,
         drowned=informed & (unit * span < kind.error),
         probes=probes,
-        doubt=doubt,
+        deviation=deviation,
         lowest=(region.archive.points[row], height),
     )
 
 
-def _sample(region: Region, kind: Values) -> tuple[models.Sample, Float[Array, ""]]:
+def _sample(region: Region, kind: ValueKind) -> tuple[models.Sample, Float[Array, ""]]:
     """The archive in the region's coordinates, with values in a unit that suits the near ones."""
-    archive, info = region.archive, jnp.finfo(region.level.dtype)
+    archive, info = region.archive, jnp.finfo(region.value.dtype)
     z = (archive.points - region.centre[None]) @ region.inverse.T
-    squares, y = jnp.sum(z**2, axis=1), archive.values - region.level
+    squares, y = jnp.sum(z**2, axis=1), archive.values - region.value
     known = jnp.isfinite(y) & (squares < float(info.eps) ** -0.33)
     nearness = jnp.where(known & (y != 0), jnp.minimum(squares, 1 / squares), 0)
     logs = jnp.where(nearness > 0, jnp.log(abs(y) / (1 + squares)), 0)
@@ -115,8 +118,8 @@ def _least_known(
     rows = len(region.asked)
     z /= jnp.linalg.norm(z, axis=1, keepdims=True)
     points = task.snap(task.clip(region.centre[None] + z @ region.frame.T))
-    doubts = model.doubt((points - region.centre[None]) @ region.inverse.T)
-    doubts = doubts.reshape(rows, -1)
-    chosen = jnp.arange(rows) * doubts.shape[1] + jnp.argmax(doubts, axis=1)
-    worst = jnp.argmax(jnp.max(doubts, axis=1))
-    return points[jnp.roll(chosen, -worst)], jnp.max(doubts)
+    deviations = model.deviation((points - region.centre[None]) @ region.inverse.T)
+    deviations = deviations.reshape(rows, -1)
+    chosen = jnp.arange(rows) * deviations.shape[1] + jnp.argmax(deviations, axis=1)
+    worst = jnp.argmax(jnp.max(deviations, axis=1))
+    return points[jnp.roll(chosen, -worst)], jnp.max(deviations)

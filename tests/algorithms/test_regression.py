@@ -1,19 +1,19 @@
-"""The fit that a noisy evolution of `auto` follows, against a bowl whose shape is known."""
+"""The fit that `cma_es` under noise follows, against a bowl whose shape is known."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from randjax.algorithms.auto import curvature, trend
-from randjax.algorithms.shared import gaussian_search
+from randjax.algorithms.cma_es import gaussian as gaussians
+from randjax.algorithms.cma_es import regression
 from randjax.core.task import read_task
 
 DIM, COUNT = 3, 3000
 MINIMUM = np.array([0.6, -0.4, 0.3])
 HESSIAN = np.array([[4.0, 1.5, 0.0], [1.5, 2.0, -0.3], [0.0, -0.3, 0.8]])
 TASK = read_task(jnp.zeros(DIM), None, 1.0, None)[0]
-START = gaussian_search.begin(TASK.x0, 1.0, 1.0, TASK, diagonal=False)
-FOLLOW = jax.jit(trend.follow)
+START = gaussians.begin(TASK.x0, 1.0, 1.0, TASK, diagonal=False)
+FOLLOW = jax.jit(regression.follow)
 
 
 def followed(*, known=COUNT, noisiness=1.0, offset=0.0, unit=1.0):
@@ -23,9 +23,8 @@ def followed(*, known=COUNT, noisiness=1.0, offset=0.0, unit=1.0):
     values = np.einsum("ni,ij,nj->n", points - MINIMUM, HESSIAN, points - MINIMUM)
     values = offset + unit * values * np.exp(rng.normal(size=COUNT))
     values[known:] = np.inf
-    adviser = curvature.begin(1, COUNT, TASK)
-    adviser = adviser._replace(points=jnp.asarray(points), values=jnp.asarray(values))
-    return FOLLOW(START, adviser, adviser.values.min(), noisiness, TASK)
+    window = regression.Window(jnp.asarray(points), jnp.asarray(values), jnp.asarray(values).min())
+    return FOLLOW(START, window, noisiness, TASK)
 
 
 def test_finds_the_minimum_and_the_shape():

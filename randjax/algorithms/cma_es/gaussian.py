@@ -1,4 +1,4 @@
-"""The search distribution of CMA-ES and its update, shared by `CMAES` and `Auto`.
+"""The search distribution of CMA-ES and its update.
 
 Samples are `mean + step_size · scale · A z`, with z standard normal. The update multiplies the
 factor A by `I + Δ/2` where CMA-ES multiplies the covariance by `I + Δ`, so it needs no
@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from randjax.algorithms.shared import discrete_search
+from randjax.algorithms.cma_es import discrete
 from randjax.algorithms.shared.folding import reflect, unfold
+from randjax.algorithms.shared.ranks import rank
 from randjax.compiler.control_flow import fusion_barrier
 from randjax.core.state import Guide
 from randjax.core.task import Task
 
 MAX_FULL_DIM = 100
-_MAX_PAIRWISE_ROWS = 64
 _FLAT_BATCHES, _BLIND_BATCHES = 5, 20
 _DEVIATIONS_ACROSS_BOUNDS = 3
 # A path kept in units of z ages as the factor changes, so ours is shorter than the published one,
@@ -66,7 +66,7 @@ class Progress(NamedTuple):
     """The signs that a run has ended.
 
     Attributes:
-        record: The lowest level of a batch whose values differed.
+        record: The lowest median of a batch whose values differed.
         stalled: The batches since that record.
         flat: The batches in a row whose values did not differ.
     """
@@ -123,7 +123,7 @@ def stretch(gaussian: Gaussian, normals: Float[Array, "b d"]) -> Draws:
 def points(gaussian: Gaussian, draws: Draws, task: Task) -> Float[Array, "b d"]:
     """The points of some draws, in free coordinates."""
     offsets = draws.directions * (gaussian.step_size * task.scale)[None]
-    return discrete_search.with_options(gaussian.mean, offsets, task)
+    return discrete.with_options(gaussian.mean, offsets, task)
 
 
 def guide(gaussian: Gaussian, task: Task) -> Guide | None:
@@ -151,20 +151,6 @@ def penalised(
     square = jnp.sum(jnp.where(usable, distance**2, 0)) / jnp.maximum(jnp.sum(usable), 1)
     weight = jnp.minimum(square.astype(ranks.dtype) / dim, len(ranks))
     return rank(ranks + weight * jnp.where(usable, nearer, len(ranks)))
-
-
-def rank(values: Float[Array, " b"]) -> Float[Array, " b"]:
-    """Ranks from 0. Ties go by row, which for independent samples is at random."""
-    if len(values) > _MAX_PAIRWISE_ROWS:
-        return jnp.argsort(jnp.argsort(values)).astype(values.dtype)
-    earlier = np.tri(len(values), k=-1, dtype=bool)
-    other, own = values[None], values[:, None]
-    return jnp.sum(jnp.where(earlier, other <= own, other < own), axis=1, dtype=values.dtype)
-
-
-def ranked(values: Float[Array, " b"], ranks: Float[Array, " b"], place: ArrayLike) -> Array:
-    """The value of rank `place`."""
-    return jnp.sum(jnp.where(ranks == place, values, 0))
 
 
 def is_flat(values: Float[Array, " b"]) -> Bool[Array, ""]:
@@ -261,12 +247,12 @@ def learn(
 
 
 def review(
-    gaussian: Gaussian, progress: Progress, level: Array, flat: Bool[Array, ""], task: Task
+    gaussian: Gaussian, progress: Progress, value: Array, flat: Bool[Array, ""], task: Task
 ) -> tuple[Gaussian, Progress, Bool[Array, ""]]:
-    """Note a batch's level, keep the distribution sound, and say whether the run is exhausted."""
-    improved = ~flat & (level < progress.record)
+    """Note a batch's typical value, keep the distribution sound, and say if the run is spent."""
+    improved = ~flat & (value < progress.record)
     progress = Progress(
-        record=jnp.where(improved, level, progress.record),
+        record=jnp.where(improved, value, progress.record),
         stalled=jnp.where(improved, 0, progress.stalled + 1),
         flat=jnp.where(flat, progress.flat + 1, 0),
     )
@@ -300,7 +286,7 @@ def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
         widest = jnp.minimum(widest, task.period / (_DEVIATIONS_ACROSS_BOUNDS * task.scale))
     kept = jnp.minimum(rows, widest / gaussian.step_size)
     if task.discrete is not None:
-        deviations = discrete_search.deviations_to_edge(task, default_population(task.dim))
+        deviations = discrete.deviations_to_edge(task, default_population(task.dim))
         narrowest = 0.5 / (deviations * task.scale * gaussian.step_size)
         kept = jnp.where(task.discrete & free, jnp.maximum(kept, narrowest), kept)
     size = jnp.sqrt(jnp.mean(kept**2))
@@ -312,7 +298,7 @@ def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
     collapsed = ~jnp.any(free & (gaussian.step_size * kept > finest))
     if task.discrete is not None:
         reach = deviations * gaussian.step_size * kept * task.scale
-        mean = discrete_search.near_an_edge(mean, reach, task)
+        mean = discrete.near_an_edge(mean, reach, task)
         reals = free & ~task.discrete
         collapsed |= reals.any() & ~jnp.any(reals & (gaussian.step_size * kept > finest))
     return gaussian._replace(
@@ -320,13 +306,6 @@ def _tidy(gaussian: Gaussian, task: Task) -> tuple[Gaussian, Bool[Array, ""]]:
         factor=factor * (rescale if factor.ndim == 1 else rescale[:, None]),
         step_size=jnp.maximum(gaussian.step_size * size, float(limits.eps) ** 2),
     ), collapsed
-
-
-def scatter(normals: Float[Array, " d"], task: Task) -> Float[Array, " d"]:
-    """A uniform point of the task's box, made from standard normal draws."""
-    lower, upper = task.box
-    share = (1 + jax.lax.erf(normals * 0.5**0.5)) / 2
-    return (1 - share) * lower + share * upper
 
 
 class _Rates(NamedTuple):

@@ -19,7 +19,7 @@ _FIRST_REACH, _LARGEST_CHANGE = 4.0, 4.0
 _BOX = 1.5
 
 
-class Aim(NamedTuple):
+class ConstrainedStep(NamedTuple):
     """The model behind the latest request, in the coordinates z of the region that made it.
 
     Attributes:
@@ -39,37 +39,37 @@ class Aim(NamedTuple):
     promised: Float[Array, ""]
 
 
-def begin(centre: Float[Array, " d"], task: Task) -> Aim | None:
-    """An aim with no model yet, or `None` without constraints."""
+def begin(centre: Float[Array, " d"], task: Task) -> ConstrainedStep | None:
+    """An step with no model yet, or `None` without constraints."""
     if not task.constrained:
         return None
     zeros, zero = jnp.zeros((task.dim, task.dim), task.dtype), jnp.zeros((), task.dtype)
     rest = zero + _FIRST_REACH, jnp.array(False), centre, zero + jnp.inf
-    return Aim(Guide.plain(task), centre, zeros, zeros[0], zeros, *rest)
+    return ConstrainedStep(Guide.plain(task), centre, zeros, zeros[0], zeros, *rest)
 
 
-def damping(aim: Aim, gradient: Float[Array, " d"]) -> Float[Array, ""]:
+def damping(step: ConstrainedStep, gradient: Float[Array, " d"]) -> Float[Array, ""]:
     """What is added to each curvature, so that no step is longer than the reach."""
-    return jnp.linalg.norm(gradient) / aim.reach + float(jnp.finfo(gradient.dtype).tiny) ** 0.4
+    return jnp.linalg.norm(gradient) / step.reach + float(jnp.finfo(gradient.dtype).tiny) ** 0.4
 
 
 def take(
-    aim: Aim,
+    step: ConstrainedStep,
     gradient: Float[Array, " d"],
     solution: Solution,
     unit: Float[Array, ""],
     region: tuple[Float[Array, " d"], Float[Array, "d d"], Float[Array, "d d"]],
     steps: Bool[Array, ""],
     task: Task,
-) -> tuple[Aim, Float[Array, " d"]]:
-    """The aim for a model in a `region` (centre, frame and inverse), and the point to ask for."""
+) -> tuple[ConstrainedStep, Float[Array, " d"]]:
+    """The step for a model in a `region` (centre, frame and inverse), and the point to ask for."""
     (centre, frame, inverse), axes = region, solution.axes
-    stiffness = abs(solution.curvatures) + damping(aim, gradient)
+    stiffness = abs(solution.curvatures) + damping(step, gradient)
     point = centre - frame @ (axes @ (gradient @ axes / stiffness))
     metric = frame @ (axes * jnp.sqrt(jnp.min(stiffness) / stiffness)[None])
     extents = _BOX * task.scale * jnp.linalg.norm(frame / task.scale[:, None], axis=1)
     sides = task.clip(centre - extents), task.clip(centre + extents)
-    return aim._replace(
+    return step._replace(
         guide=Guide(jnp.where(steps, metric, frame), *sides),
         centre=centre,
         inverse=inverse,
@@ -79,20 +79,22 @@ def take(
     ), point
 
 
-def review(aim: Aim, point: Float[Array, " d"]) -> tuple[Aim, Float[Array, ""], Float[Array, ""]]:
-    """Given the request's first point as repaired: the next aim, its promised gain and its |z|."""
-    z = aim.inverse @ (point - aim.centre)
-    promised, length = -(aim.gradient + aim.hessian @ z / 2) @ z, jnp.linalg.norm(z)
+def review(
+    step: ConstrainedStep, point: Float[Array, " d"]
+) -> tuple[ConstrainedStep, Float[Array, ""], Float[Array, ""]]:
+    """Given the request's first point as repaired: the next step, its promised gain and its |z|."""
+    z = step.inverse @ (point - step.centre)
+    promised, length = -(step.gradient + step.hessian @ z / 2) @ z, jnp.linalg.norm(z)
     # On a curved boundary the repair of a far point may find no descent, where a near one's would.
     change = jnp.clip(jnp.where(promised < 0, 0, 1 / length), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-    reach = jnp.clip(aim.reach * change, 1, float(jnp.finfo(z.dtype).eps) ** -0.35)
+    reach = jnp.clip(step.reach * change, 1, float(jnp.finfo(z.dtype).eps) ** -0.35)
     return (
-        aim._replace(
-            reach=jnp.where(aim.steps, reach, aim.reach),
+        step._replace(
+            reach=jnp.where(step.steps, reach, step.reach),
             steps=jnp.array(False),
-            point=jnp.where(aim.steps, point, aim.point),
-            promised=jnp.where(aim.steps, promised, aim.promised),
+            point=jnp.where(step.steps, point, step.point),
+            promised=jnp.where(step.steps, promised, step.promised),
         ),
-        jnp.where(aim.steps, promised, 0),
+        jnp.where(step.steps, promised, 0),
         length,
     )

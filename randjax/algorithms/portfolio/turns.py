@@ -1,0 +1,206 @@
+"""The end of a turn: judge its answer against the incumbent, and choose who goes next."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from randjax import sampling
+from randjax.algorithms.portfolio.state import Incumbent, PortfolioState, Run, run_of
+from randjax.algorithms.shared import scale_search
+from randjax.algorithms.shared.ranks import median
+from randjax.algorithms.shared.wrapping import elapsed, horizon
+from randjax.compiler.control_flow import select
+from randjax.core.algorithm import Algorithm
+from randjax.core.task import Task
+
+# After so many equal repeats, one value is enough to judge an answer.
+_PROOFS_OF_EXACTNESS = 4
+# A run's spread means little before so many batches.
+_FIRST_BATCHES = 4
+# A global restart gets this share of the widest scale, and a hop at least this share of that.
+_GLOBAL_ZOOM, _NARROWEST_HOP = 0.5, 0.03
+
+
+def begin_run(
+    member: Algorithm,
+    key: PRNGKeyArray,
+    state: PortfolioState,
+    start: tuple[Array, ...],
+    task: Task,
+) -> Run:
+    """A run from a `start`: a point, a scale and a first step."""
+    zero = jnp.zeros((), task.dtype)
+    unknown, reach = zero + jnp.inf, jnp.ones(task.dim, task.dtype)
+    x, scale, step = start
+    run = Run(None, x, scale, step, zero, zero, x, unknown, unknown, zero, zero, reach, zero > 0)
+    return run._replace(state=as_arrays(member.start(key, state.task_of(run, task)), task))
+
+
+def as_arrays(state: Any, task: Task) -> Any:
+    """A member's state with the types that the core would give its Python numbers."""
+
+    def typed(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        if jnp.issubdtype(array.dtype, jnp.floating) and jax.typeof(array).weak_type:
+            return jnp.array(array, task.dtype)
+        return jnp.array(array, jnp.int32) if jax.typeof(array).weak_type else array
+
+    return jax.tree.map(typed, state)
+
+
+def has_ended(options: Any, state: PortfolioState, run: Run, task: Task) -> Bool[Array, ""]:
+    """Whether the active run has stopped gaining, or gains too little ever to lead."""
+    waited = run.age - run.record_age
+    stalled = waited > jnp.maximum(options.patience + 3 * task.dim, run.record_age)
+    # In d dimensions, the values about a point vary by some 1/√d of its height above the minimum.
+    reachable = options.optimism * (task.dim + 1) ** 0.5 * run.spread
+    hopeless = (run.value - state.incumbent.value > reachable) & (run.spread > 0) & ~state.leads
+    hopeless &= (run.age > _FIRST_BATCHES) & (run.spent > 2 * (task.dim + 1))
+    # Once no other run would have time, the leader has nothing to make way for.
+    return hopeless | (
+        stalled & ~(state.leads & state.noise.stochastic & ~_has_room(options, state, task))
+    )
+
+
+def is_over(options: Any, state: PortfolioState, task: Task) -> Bool[Array, ""]:
+    """Whether the turn has had its evaluations, or must leave the rest to the leader."""
+    yields = state.noise.stochastic & ~state.leads & (_room(options, state, task) <= 0)
+    return state.run.ended | yields | (state.turn_spent >= _turn(options, task))
+
+
+def measurements(state: PortfolioState, rows: int) -> Bool[Array, " b"]:
+    """The rows that measure the turn's answer. An answer that is surely behind needs none."""
+    run, noise = state.run, state.noise
+    margin = jnp.where(noise.stochastic, 2 * run.spread + noise.gap, 0)
+    contends = (run.value - margin < state.incumbent.value) | (state.leads & (run.value < jnp.inf))
+    is_exact = noise.exact & (noise.repeats >= _PROOFS_OF_EXACTNESS)
+    return contends & (jnp.arange(rows) < jnp.where(is_exact, 1, rows))
+
+
+def hand_over(
+    options: Any, state: PortfolioState, key: PRNGKeyArray, values: Float[Array, " b"], task: Task
+) -> PortfolioState:
+    """Judge the turn by fresh `values` of its answer, padded with NaN, and begin the next."""
+
+    def with_pair(i: Array, noise: Any) -> Any:
+        return noise.with_repeat(values[i], values[i + 1])
+
+    state = state._replace(noise=jax.lax.fori_loop(0, len(values) - 1, with_pair, state.noise))
+    incumbent = _judged(options, state, values)
+    fall = state.incumbent.value - incumbent.value
+    active = jnp.arange(len(state.runs)) == state.active
+    rate = jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0) / jnp.maximum(state.turn_spent, 1), 0)
+    rates = jnp.where(active, rate, state.rates)
+    gains_most = (fall > 0) & (rate >= jnp.max(rates))
+    price = jnp.where(gains_most, 1, options.favour) * state.begun.astype(task.dtype)
+    state = state._replace(
+        incumbent=incumbent,
+        rates=rates,
+        charges=state.charges + jnp.where(active, price * jnp.maximum(state.turn_spent, 1), 0),
+        turn_spent=jnp.zeros_like(state.turn_spent),
+        handing_over=jnp.array(False),
+    )
+    return _next_turn(options, key, state, task)
+
+
+def _turn(options: Any, task: Task) -> Float[Array, ""]:
+    return options.turn * (task.dim + 1)
+
+
+def _room(options: Any, state: PortfolioState, task: Task) -> Float[Array, ""]:
+    """The evaluations left for exploring. Under noise the end of the budget is the leader's."""
+    reserve = options.finish * horizon(elapsed(state.spent, task), task)
+    return state.left(task) - jnp.where(state.noise.stochastic, reserve, 0)
+
+
+def _has_room(options: Any, state: PortfolioState, task: Task) -> Bool[Array, ""]:
+    return _room(options, state, task) >= _turn(options, task)
+
+
+def _judged(options: Any, state: PortfolioState, values: Float[Array, " b"]) -> Incumbent:
+    """A challenger must be shown to be better. The leader moves on unless shown to be worse."""
+    old, measured = state.incumbent, ~jnp.isnan(values)
+    value = median(values, measured)
+    # Mann and Whitney's test uses only ranks, so it holds for any law of the noise.
+    pairs = measured[:, None] & ~jnp.isnan(old.values)[None]
+    wins = jnp.sum(values[:, None] < old.values[None], dtype=value.dtype)
+    losses = jnp.sum(values[:, None] > old.values[None], dtype=value.dtype)
+    count = jnp.sum(pairs, dtype=value.dtype)
+    sizes = jnp.sum(measured, dtype=value.dtype) + jnp.sum(
+        ~jnp.isnan(old.values), dtype=value.dtype
+    )
+    z = (wins - losses) / jnp.sqrt(jnp.maximum(count * (sizes + 1) / 3, 1))
+    convinces = z > jnp.where(state.leads, -2 * options.evidence, options.evidence)
+    lower = (value < old.value) | (state.leads & (value == old.value))
+    replaces = jnp.where(state.noise.stochastic & (old.value < jnp.inf), convinces, lower)
+    replaces &= value < jnp.inf
+    followed = jnp.where(state.leads, old.followed, jnp.arange(len(state.runs)) == state.active)
+    new = Incumbent(state.run.x, value, values, state.active, jnp.array(True), state.runs, followed)
+    return select(replaces, new, old._replace(current=old.current & ~state.leads))
+
+
+def _next_turn(
+    options: Any, key: PRNGKeyArray, state: PortfolioState, task: Task
+) -> PortfolioState:
+    """The least charged member goes on or restarts. With no room for that, the leader goes on."""
+    incumbent = state.incumbent
+    leading = run_of(incumbent.runs, incumbent.leader)
+    converged = jnp.stack(
+        [
+            jnp.asarray(member.converged(run.state, state.task_of(run, task)))
+            for member, run in zip(options.members, incumbent.runs, strict=True)
+        ]
+    )[incumbent.leader]
+    # Under noise a run that shows no gain still gains by averaging.
+    alive = jnp.where(state.noise.stochastic, ~converged, incumbent.current & ~leading.ended)
+    finishes = alive & ~_has_room(options, state, task) & (incumbent.value < jnp.inf)
+    active = jnp.where(finishes, incumbent.leader, jnp.argmin(state.charges)).astype(jnp.int32)
+    restarts = ~finishes & run_of(state.runs, active).ended
+    is_active = jnp.arange(len(state.runs)) == active
+    follows = alive & ~jnp.any(is_active & incumbent.followed)
+    start = _start(key, state, leading, follows, jnp.sum(is_active * state.begun), task)
+
+    def next_run(i: int, member: Algorithm) -> Run:
+        fresh = begin_run(member, sampling.fold_in(key, 2), state, start, task)
+        resumed = incumbent.runs[i]._replace(ended=jnp.array(False))
+        run = select(is_active[i] & restarts, fresh, state.runs[i])
+        return select(is_active[i] & finishes, resumed, run)
+
+    replaced = restarts & (active == incumbent.leader)
+    return state._replace(
+        runs=tuple(next_run(*member) for member in enumerate(options.members)),
+        incumbent=incumbent._replace(
+            current=finishes | (incumbent.current & ~replaced),
+            followed=incumbent.followed | (is_active & restarts),
+        ),
+        active=active,
+        begun=state.begun + (is_active & restarts).astype(jnp.int32),
+    )
+
+
+def _start(
+    key: PRNGKeyArray, state: PortfolioState, leading: Run, follows: Array, begun: Array, task: Task
+) -> tuple[Array, Array, Array]:
+    """The point, the scale and the first step of a member's run, after it has `begun` so many.
+
+    It follows a leader that is still gaining, from where that stands and as far as that reaches.
+    Otherwise its first run is a wide one about the incumbent. Later ones alternate between a random
+    point of the box and a hop: part of the way there, with that share of the scale.
+    """
+    wide, best = scale_search.restart_task(begun, task), state.incumbent.x
+    draws = sampling.normal(sampling.fold_in(key, 1), (task.dim + 1,), task.dtype)
+    hop = jnp.where(begun % 2 == 1, 1, _NARROWEST_HOP ** jnp.minimum(abs(draws[0]), 1))
+    anywhere = scale_search.anywhere(draws[1:], wide)
+    x = best + hop * (anywhere - best)
+    if task.unordered is not None:  # No option lies between two others.
+        x = jnp.where(task.unordered, jnp.where(hop < 1, best, anywhere), x)
+    step = scale_search.first_step(wide.replace(guessed=None, bounds=task.bounds))
+    start = select(
+        begun == 0, (best, task.scale, step), (x, hop * _GLOBAL_ZOOM * wide.scale, hop * step)
+    )
+    finest = float(jnp.finfo(task.dtype).eps) * (abs(best) + task.scale)
+    reach = jnp.maximum(leading.reach * leading.scale, finest)
+    x, scale, step = select(follows, (best, reach, task.dim**0.5 * reach), start)
+    return task.snap(task.clip(x)), scale, step
