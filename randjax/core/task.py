@@ -123,7 +123,7 @@ class Task(eqx.Module):
         """Whether each point is within the bounds."""
         return jnp.all(self.clip(x) == x, axis=-1)
 
-    def in_phase(self, name: str, flag: Bool[Array, ""]) -> Bool[Array, ""] | bool:
+    def in_phase(self, name: str, flag: Bool[Array, ""] | bool) -> Bool[Array, ""] | bool:
         """A phase's `flag`, or a plain bool if the driver knows it, so no dead code is traced."""
         if self.phases is None:
             return flag

@@ -28,7 +28,7 @@ from randjax.registry import read_method
 _LEAST_ROWS = 7
 
 
-def portfolio(*members: str | Algorithm, **options: Number) -> Algorithm:
+def portfolio(*members: str | Algorithm, **options: Any) -> Algorithm:
     """Let methods take turns, and give most of the budget to the one that gains most for it.
 
     A run that has converged, stalled or fallen hopelessly behind makes way for another, and is
@@ -39,7 +39,7 @@ def portfolio(*members: str | Algorithm, **options: Number) -> Algorithm:
         members: Registered names or `Algorithm`s. The first has the first turn.
         options: `turn`, `favour`, `patience`, `optimism`, `evidence` and `finish`, as in `Auto`.
     """
-    return Portfolio(tuple(map(read_method, members)), **options)
+    return Portfolio(members=tuple(map(read_method, members)), **options)
 
 
 class TurnOptions(Algorithm):
@@ -56,7 +56,7 @@ class TurnOptions(Algorithm):
 class Portfolio(TurnOptions):
     """The method that `portfolio` returns."""
 
-    members: tuple[Algorithm, ...]
+    members: tuple[Algorithm, ...] = ()
 
     def __check_init__(self) -> None:
         if not self.members:
