@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "randjax"
 LAYERS = [
-    *("checks", "compiler", "storage", "variables", "objectives", "core", "sampling"),
+    *("checks", "compiler", "storage", "variables", "objectives", "cache", "core", "sampling"),
     *("gradients", "theory", "algorithms", "drivers", "problems", "experiments"),
 ]
 

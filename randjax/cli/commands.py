@@ -13,6 +13,7 @@ import typer
 
 import randjax
 from randjax.cli import setup, values, words
+from randjax.compiler.background import abandon_compilations
 
 app = typer.Typer(
     add_completion=False,
@@ -194,6 +195,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         try:
             status = app(_regrouped(arguments), prog_name="randjax", standalone_mode=False)
         except (KeyboardInterrupt, typer.Abort):
+            abandon_compilations()
             status = 130
         except Exception as error:
             # Typer's usage errors have no public class, but they all format their message.

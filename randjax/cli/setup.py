@@ -36,7 +36,7 @@ def keep_compiled_programs() -> None:
     """Point JAX's persistent cache at the user's cache folder, unless JAX has its own setting."""
     import jax
 
-    from randjax.drivers.programs import store
+    from randjax.cache import store
 
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] is not None:

@@ -1,11 +1,8 @@
-"""Small factorisations on one thread.
-
-OpenBLAS wakes its threads even for a matrix of a thousand elements. They then spin on the cores
-that XLA needs, and a step takes half as long again.
-"""
+"""Keeping the threads of the linear algebra libraries out of the way of XLA's own."""
 
 import contextlib
 import functools
+import re
 import threading
 from collections.abc import Iterator
 
@@ -17,8 +14,22 @@ _turn = threading.RLock()
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
+    """For small factorisations.
+
+    OpenBLAS wakes its threads even for a matrix of a thousand elements. They then spin on the
+    cores that XLA needs, and a step takes half as long again.
+    """
     with _turn, _libraries().limit(limits=1):
         yield
+
+
+def has_batched_lapack(text: str) -> bool:
+    """Whether a lowered program calls LAPACK on a stack of matrices, and so must run alone.
+
+    Such a call blocks one of XLA's threads until the others have helped it. Several at once can
+    occupy all the threads, and deadlock.
+    """
+    return re.search(r"@lapack_.* : \(tensor<(\d+x){3}", text) is not None
 
 
 @functools.cache

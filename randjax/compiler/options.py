@@ -7,29 +7,29 @@ from typing import Any
 
 import jax
 
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-# They take a third less time to compile. JAX 0.12 no longer has them.
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+Options = dict[str, Any]
+
+_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
+# XLA's older code generator takes a third less time to compile. JAX 0.12 no longer has it.
+_OLD_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}
 # Handing a small sum or product to the YNNPACK library costs more than it saves.
-_OWN_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-_MOST_ELEMENTS = 8192
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_OWN_KERNELS: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_MOST_ELEMENTS_UNOPTIMISED = 8192
+_MOST_WORK_UNOPTIMISED = 20_000
+
+# A loop over many seeds fills the widest vectors that the processor has.
+FOR_SEEDS: Options = {"xla_cpu_prefer_vector_width": 512} | _OLD_EMITTERS
 
 
-def compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """Compile up to three times as fast, unless large arrays would make the code too slow."""
-    shapes = set(re.findall(r"tensor<((?:\d+x)+)", lowered.as_text()))
-    if any(math.prod(map(int, shape[:-1].split("x"))) > _MOST_ELEMENTS for shape in shapes):
-        return _compile(lowered, _OLD_EMITTERS | _OWN_KERNELS)
-    return _compile(lowered, _UNOPTIMISED | _OLD_EMITTERS | _OWN_KERNELS)
+def quick_options(text: str) -> Options:
+    """Compile this lowered program up to three times as fast. Large arrays are still optimised."""
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+    largest = max((math.prod(map(int, shape[:-1].split("x"))) for shape in shapes), default=1)
+    is_small = largest <= _MOST_ELEMENTS_UNOPTIMISED
+    return (_UNOPTIMISED if is_small else {}) | _OLD_EMITTERS | _OWN_KERNELS
 
 
-def compile_for_seeds(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """Compile a loop over many seeds, which fill the widest vectors that the processor has."""
-    return _compile(lowered, _WIDE | _OLD_EMITTERS)
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     """Compile with those of the options that this version of JAX has."""
     while options := {name: options[name] for name in options if name not in _refused()}:
         try:
@@ -46,6 +46,11 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
 def _refused() -> set[str]:
     """The options that this version of JAX has turned out not to have."""
     return set()
+
+
+def is_light(jaxpr: Any) -> bool:
+    """Whether a traced program, even unoptimised, takes about as long as a call from Python."""
+    return work(jaxpr) <= _MOST_WORK_UNOPTIMISED
 
 
 def work(jaxpr: Any) -> float:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import check_fields, is_traced
 from randjax.checks.keys import as_threefry, read_key
 from randjax.core import transitions
@@ -61,6 +62,7 @@ class Algorithm(Hooks):
         schedules are fitted to 1,000 evaluations a dimension. `constraints` must be JAX functions
         here; if no feasible point is found, the run is `done` from the start.
         """
+        begin_plain_call()
         budget = None if budget is None else read_budget(budget)
         task, layout, _ = read_task(x0, bounds, scale, budget)
         check_fit(self, task.dim, budget)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from randjax.cache.functions import cached_jit
 from randjax.checks.fields import is_traced
 from randjax.compiler.control_flow import select
 
@@ -28,7 +29,7 @@ def lowest_row(
 
 
 def floats_as_leaves(tree: T) -> T:
-    """Turn Python floats into arrays, so that `filter_jit` does not recompile for new values."""
+    """Turn Python floats into arrays, so that new values do not compile a program again."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is float else leaf, tree)
 
 
@@ -44,7 +45,7 @@ def cast_floats(tree: T, dtype: np.dtype[Any]) -> T:
 
 def jit_when_eager(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile `fn` when it is called outside a trace. Inside one, a nested jit only costs time."""
-    compiled = eqx.filter_jit(fn)
+    compiled = cached_jit(fn)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

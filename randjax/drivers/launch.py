@@ -6,12 +6,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from randjax.cache.functions import cached_jit
 from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.drivers.plan import Plan
 from randjax.drivers.progress import attach_result
 from randjax.drivers.stepwise import apart
 from randjax.drivers.traced import loop, meshes
+from randjax.drivers.traced.objective import trace_objective
 from randjax.objectives.objective import Objective
 
 
@@ -44,7 +46,9 @@ def _columns(entries: list[Any]) -> list[np.ndarray]:
 
 def stages(plan: Plan, objective: Objective) -> "Fused | apart.Apart":
     """The same run as `launch` makes, in stages between which Python can act."""
-    return (apart.Apart if apart.suits(plan, objective) else Fused)(plan, objective)
+    if apart.suits(plan, objective):
+        return apart.Apart(plan, objective)
+    return Fused(plan, trace_objective(plan, objective))
 
 
 class Fused(eqx.Module):
@@ -53,7 +57,7 @@ class Fused(eqx.Module):
     plan: Plan
     objective: Objective
 
-    @eqx.filter_jit
+    @cached_jit
     def begin(self) -> State:
         """The state before the first evaluation."""
         return self.plan.begin()
@@ -62,12 +66,12 @@ class Fused(eqx.Module):
         """Search as `loop.search` does. With the state come its entry, its end and batch size."""
         return self._advance(state, np.int32(mark))
 
-    @eqx.filter_jit
+    @cached_jit
     def finish(self, state: State, checkpoints: Any, stopped: bool = False) -> Result:
         """Confirm and report, as `loop.finish` does."""
         return loop.finish(self.plan, self.objective, state, checkpoints, stopped)
 
-    @eqx.filter_jit
+    @cached_jit
     def _advance(self, state: State, mark: Any) -> tuple[State, Any]:
         plan = self.plan
         state = loop.search(plan, self.objective, state, mark)

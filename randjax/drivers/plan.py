@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax import registry, sampling
+from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import is_traced, whole_number
 from randjax.checks.keys import neighbour, read_key
 from randjax.core import transitions
@@ -162,6 +163,7 @@ class Plan(eqx.Module):
 
 def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool = False) -> Plan:
     """Check the arguments of `minimize`. `on_host`, the constraints are ordinary Python."""
+    begin_plain_call()
     algorithm = registry.read_method(given.method)
     budget = read_budget(given.budget)
     history = whole_number("history", given.history, at_least=0)

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import randjax
 from randjax import problems
-from randjax.drivers.programs import sources
+from randjax.compiler.blas import has_batched_lapack
 from randjax.experiments.running import block, execution, program
 from randjax.problems.functions import Family
 
@@ -24,7 +24,7 @@ def traces(monkeypatch, tmp_path):
     seen, run_trial = [], block.run_trial
     monkeypatch.setattr(block, "run_trial", lambda *a, **k: seen.append(1) or run_trial(*a, **k))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    block.prepare.cache_clear()
+    jax.clear_caches()
     return seen
 
 
@@ -45,7 +45,7 @@ def test_a_family_makes_the_instances_of_its_members():
 def test_problems_share_a_program_that_is_kept_and_company_changes_no_bit(small, traces):
     names = ["sphere", "ellipsoid", "rosenbrock"]
     together = small("matyas", names).frame
-    block.prepare.cache_clear()
+    jax.clear_caches()
     assert_frame_equal(small("matyas", names).frame, together, check_exact=True)
     assert len(traces) == 1
     for name in names[:2]:
@@ -60,12 +60,6 @@ def test_a_users_problem_is_traced_again_since_it_may_read_anything(small, trace
     for shift in (0, 1000):
         monkeypatch.setenv("SHIFT", str(shift))
         assert shift <= small("matyas", shifted).final.value.min() < shift + 100
-
-
-def test_source_files_that_changed_since_the_import_identify_nothing(monkeypatch):
-    monkeypatch.setattr(randjax, "_IMPORTED_AT", 0.0)
-    with pytest.raises(RuntimeError, match="source files"):
-        sources.BySource(block.prepare).__reduce__()
 
 
 def test_cells_of_one_block_each_run_side_by_side(small, monkeypatch):
@@ -85,7 +79,7 @@ def test_cells_of_one_block_each_run_side_by_side(small, monkeypatch):
 def test_only_batched_lapack_calls_make_a_block_run_alone(fn, shape, alone):
     text = jax.jit(fn).lower(np.ones(shape, np.float32)).as_text()
     assert "@lapack_" in text
-    assert bool(block._BATCHED_LAPACK.search(text)) == alone
+    assert has_batched_lapack(text) == alone
 
 
 def test_a_block_that_must_run_alone_waits_for_the_others_and_they_for_it():

@@ -17,6 +17,13 @@ mlir.register_lowering(_forget, lambda context, array: [array])
 batching.primitive_batchers[_forget] = lambda arrays, axes: (_forget.bind(*arrays), axes[0])
 
 
+def mesh_of(*trees: Any) -> Any:
+    """The current mesh, or else the one that some array is on, or `None`."""
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
+    return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
 def axes_of(tree: Any) -> frozenset[Any]:
     """The axes along which any leaf differs. Leaves may be arrays or their types."""
     kinds = (jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in jax.tree.leaves(tree))

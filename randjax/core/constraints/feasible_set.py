@@ -1,5 +1,6 @@
 """The user's constraints as one vector of residuals at flat points."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from randjax.cache.forms import Form, specs_of, take_apart
+from randjax.cache.functions import trace_function
+from randjax.cache.memory import remembered
 from randjax.checks.fields import is_traced
+from randjax.compiler.options import is_light
 from randjax.core.constraints.reading import Part
 from randjax.objectives.objective import describe, is_tracing_error
 from randjax.variables.labels import is_pandas
@@ -33,13 +38,14 @@ class FeasibleSet(eqx.Module):
     equal: Bool[Array, " m"]
     precision: float = eqx.field(static=True)
     on_host: bool = eqx.field(static=True)
+    _x64: bool = eqx.field(static=True)
     # The rules are split, so that every leaf is an array and a loop can carry them.
     _arrays: list[Any]
     _others: tuple[Any, ...] = eqx.field(static=True)
     _structure: Any = eqx.field(static=True)
 
     def __init__(self, parts: list[Part], layout: Layout, x0: Any, *, on_host: bool) -> None:
-        self.on_host = on_host
+        self.on_host, self._x64 = on_host, jax.enable_x64.value
         leaves, self._structure = jax.tree.flatten([part.rule for part in parts])
         self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         self._others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -72,28 +78,73 @@ class FeasibleSet(eqx.Module):
         """The limits and matrices, which tell one set of constraints from another."""
         return [self.signs * self.limits, *(rule for rule in self.rules if not callable(rule))]
 
-    def measurer(self, layout: Layout) -> Callable[[Any], Any]:
-        """The function from flat points, along a leading axis, to their residuals."""
-        xp: Any = np if self.on_host else jnp
-        rules = self.rules
-        unflatten = layout.host_unflattener() if self.on_host else layout.unflatten
+    def measurer(self, layout: Layout, *, in_numpy: bool) -> Callable[[Any], Any]:
+        """The function from flat points, along a leading axis, to their residuals.
 
-        def values(rule: Any, points: Any) -> Any:
-            if not callable(rule):
-                numbers = _numbers(layout, points, xp)
-                if self.on_host:
-                    return numbers @ rule.T
-                return jnp.matmul(numbers, rule.T.astype(numbers.dtype), precision="highest")
-            if self.on_host:
-                return np.array([_call_on_host(rule, unflatten(x)) for x in points], float)
-            return jax.vmap(lambda x: _vector(rule(unflatten(x)), jnp))(points).astype(points.dtype)
+        Args:
+            in_numpy: It is for a loop in Python. Only the user's JAX functions are compiled.
+        """
+        xp: Any = np if in_numpy else jnp
+        rules = [self._evaluator(rule, layout, in_numpy) for rule in self.rules]
+        sides = self.rows, self.signs, self.limits
+        rows, signs, limits = jax.device_get(sides) if in_numpy else sides
 
         def residuals(points: Any) -> Any:
-            found = xp.concatenate([values(rule, points) for rule in rules], axis=1)
-            excess = self.signs[None] * (found[:, self.rows] - self.limits[None])
+            found = xp.concatenate([rule(points) for rule in rules], axis=1)
+            excess = signs[None] * (found[:, rows] - limits[None])
             return xp.where(xp.isnan(excess), np.inf, excess)
 
         return residuals
+
+    def _evaluator(self, rule: Any, layout: Layout, in_numpy: bool) -> Callable[[Any], Any]:
+        """The function from flat points to one rule's values."""
+        if not callable(rule):
+            return functools.partial(_multiply, rule, layout, np if in_numpy else jnp)
+        if self.on_host:
+            unflatten = layout.host_unflattener()
+            return lambda points: np.array(
+                [_call_on_host(rule, unflatten(x)) for x in points], float
+            )
+        if in_numpy:
+            return _CompiledRule(rule, layout, self._x64)
+        return functools.partial(_call_in_jax, rule, layout)
+
+
+class _CompiledRule:
+    """A constraint in JAX as a function of NumPy arrays, compiled for each number of points."""
+
+    def __init__(self, rule: Callable[[PyTree], Any], layout: Layout, x64: bool) -> None:
+        self._form, self._arrays = take_apart((rule, layout))
+        self._dtype, self._x64 = layout.dtype, x64
+        self._programs: dict[int, Callable[..., list[Any]]] = {}
+
+    def __call__(self, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n m"]:
+        arrays = np.asarray(points, self._dtype), *self._arrays
+        with jax.enable_x64(self._x64):
+            if len(points) not in self._programs:
+                self._programs[len(points)] = remembered(_compile, self._form, specs_of(arrays))
+            return np.asarray(self._programs[len(points)](*arrays)[0])
+
+
+def _compile(form: Form, specs: tuple[Any, ...]) -> Callable[..., list[Any]]:
+    def values(points: Float[Array, "n d"], *arrays: Any) -> Float[Array, "n m"]:
+        rule, layout = form.fill(arrays)
+        return _call_in_jax(rule, layout, points)
+
+    with jax.default_matmul_precision("highest"):
+        traced = trace_function(values, *specs)
+    return traced.compile(quickly=is_light(traced.trace.jaxpr))
+
+
+def _call_in_jax(rule: Any, layout: Layout, points: Float[Array, "n d"]) -> Float[Array, "n m"]:
+    return jax.vmap(lambda x: _vector(rule(layout.unflatten(x)), jnp))(points).astype(points.dtype)
+
+
+def _multiply(matrix: Any, layout: Layout, xp: Any, points: Any) -> Float[Any, "n m"]:
+    numbers = _numbers(layout, points, xp)
+    if xp is np:
+        return numbers @ np.asarray(matrix).T
+    return jnp.matmul(numbers, matrix.T.astype(numbers.dtype), precision="highest")
 
 
 def _numbers(layout: Layout, points: Float[Any, "n d"], xp: Any) -> Float[Any, "n d"]:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from randjax.cache.memory import is_plain_call
 from randjax.compiler.control_flow import select
 from randjax.core.constraints import least_distance
 from randjax.core.constraints.feasible_set import FeasibleSet
@@ -73,14 +74,24 @@ class _Linear(NamedTuple):
     sizes: Any
 
 
+def repairs_in_numpy(constraints: FeasibleSet) -> bool:
+    """Whether a `Repairer` that is made now computes in NumPy."""
+    return constraints.on_host or (is_plain_call() and not jax.config.values["jax_disable_jit"])
+
+
 class Repairer:
-    """Repairs the points of one task."""
+    """Repairs the points of one task.
+
+    One that is made under `jit` or `vmap` computes in JAX. One that is made in a plain call
+    computes in NumPy and compiles only the user's functions, so a new constraint is cheap.
+    """
 
     def __init__(self, constraints: FeasibleSet, layout: Layout, task: Task) -> None:
-        self._on_host = constraints.on_host
+        self._on_host = repairs_in_numpy(constraints)
         self._xp: Any = np if self._on_host else jnp
         self._task = jax.device_get(task) if self._on_host else task
-        self._measure, self._equal = constraints.measurer(layout), constraints.equal
+        self._measure = constraints.measurer(layout, in_numpy=self._on_host)
+        self._equal = self._xp.asarray(constraints.equal)
         self._eps = constraints.precision
         self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_ROUNDINGS * self._eps)
         sides = self._task.bounds or [np.full(task.dim, s, task.dtype) for s in (-np.inf, np.inf)]

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from randjax.cache.functions import cached
 from randjax.compiler.control_flow import select
 from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.constraints.linear import solve_linear
 from randjax.core.constraints.reading import read_parts
-from randjax.core.constraints.repair import Repaired, Repairer
+from randjax.core.constraints.repair import Repaired, Repairer, repairs_in_numpy
 from randjax.core.task import Task
 from randjax.core.trees import jit_when_eager
 from randjax.variables.layout import Layout
@@ -37,7 +38,8 @@ def constrain(
     if not len(constraints.rows):
         return task, None, None
     hint = solve_linear(parts, task, layout)
-    found = (_search_on_host if on_host else _search)(constraints, layout, task, hint)
+    search = _search_on_host if repairs_in_numpy(constraints) else _search
+    found = search(constraints, layout, task, hint)
     return task.replace(x0=found.x, constrained=True), constraints, found.feasible
 
 
@@ -63,7 +65,7 @@ def _search_on_host(constraints: FeasibleSet, layout: Layout, task: Task, hint: 
     repairer = Repairer(constraints, layout, task)
     best = repairer.repair(np.asarray(task.x0))
     if not best.feasible:
-        for start in np.asarray(jax.jit(_starts)(task, hint))[1:]:
+        for start in np.asarray(cached(_starts)(task, hint))[1:]:
             found = repairer.repair(start)
             best = found if _is_better(found, best) else best
             if best.feasible:

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Float
 
+from randjax.cache.forms import take_apart
+from randjax.cache.functions import cached, is_on_plain_cpu
 from randjax.compiler.packing import pack
 from randjax.core import transitions
 from randjax.core.evaluation import Rows
@@ -18,22 +19,18 @@ from randjax.core.result import Result
 from randjax.core.state import State
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first_half
 from randjax.drivers.plan import Plan
-from randjax.drivers.programs.forms import take_apart
-from randjax.drivers.programs.kept import kept
 from randjax.drivers.stepwise.objective_program import ObjectiveProgram
 from randjax.drivers.stepwise.stepper import Stepper
-from randjax.drivers.traced.meshes import mesh_of
 from randjax.objectives.objective import Objective
 
 # Calling so many steps from Python takes about as long as compiling the simplest method's loop.
 _MOST_STEPS = 20_000
 # Each step copies the plan and the state, which a fused loop updates in place.
 _MOST_NUMBERS_IN_A_PLAN = 2**16
-_SETTINGS_FOR_ONE_PROGRAM = "debug_infs", "debug_nans", "default_device", "disable_jit"
 _KEYS_AT_ONCE = 256
 
-_candidate = kept(candidate)
-_conclude = kept(conclude)
+_candidate = cached(candidate)
+_conclude = cached(conclude)
 
 
 def suits(plan: Plan, objective: Objective) -> bool:
@@ -42,36 +39,24 @@ def suits(plan: Plan, objective: Objective) -> bool:
     The two ways round differently. So only the arguments decide, never the clock or the cache,
     and a key repeats its run exactly.
     """
-    arrays = [item for item in jax.tree.leaves((plan, objective)) if isinstance(item, jax.Array)]
-    settings, device, budget = jax.config.values, jax.local_devices()[0], int(plan.budget)
+    budget = int(plan.budget)
     return (
-        device.platform == "cpu"
+        is_on_plain_cpu(take_apart((plan, objective))[1])
         and plan.constraints is None  # The step would hold the user's code.
-        and _is_outside_transformations()
-        and all(array.devices() == {device} for array in arrays)
-        and mesh_of(arrays) is None
-        and not any(settings[f"jax_{name}"] for name in _SETTINGS_FOR_ONE_PROGRAM)
         and sum(array.size for array in take_apart(plan)[1]) <= _MOST_NUMBERS_IN_A_PLAN
         and ObjectiveProgram(objective, plan.layout).stands_alone()
         and (budget <= _MOST_STEPS or budget <= _MOST_STEPS * _batch_size(plan))
     )
 
 
-def _is_outside_transformations() -> bool:
-    """Within one, the objective or a schedule may close over a traced value."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()
-
-
-@kept
+@cached
 def _batch_size(plan: Plan) -> int:
     return len(
         transitions.propose(plan.algorithm, plan.search_key(plan.budget), plan.begin(), True).mask
     )
 
 
-@kept
+@cached
 def _confirm_keys(plan: Plan, numbers: Any) -> Any:
     return jax.random.key_data(jax.vmap(plan.confirm_key)(numbers))
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from randjax.cache.forms import Form, take_apart
 from randjax.compiler.packing import count_words, pack, repack, unpack
 from randjax.core import transitions
 from randjax.core.evaluation import rows_of
 from randjax.core.state import Batch, State, flat_points
 from randjax.core.trees import cast_floats
 from randjax.drivers.plan import Plan
-from randjax.drivers.programs.forms import Form, take_apart
 
 T = TypeVar("T")
 Words = UInt32[Array, " words"]

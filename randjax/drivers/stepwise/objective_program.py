@@ -7,22 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from randjax.compiler.options import compile_quickly, work
+from randjax.cache.forms import Form, specs_of, take_apart
+from randjax.cache.functions import trace_function
+from randjax.cache.memory import remembered
+from randjax.compiler.batcher.varying import mesh_of
+from randjax.compiler.options import is_light
 from randjax.compiler.packing import count_words, pack, unpack
 from randjax.core.evaluation import Rows, evaluate_rows
-from randjax.drivers.programs.forms import Form, specs_of, take_apart
-from randjax.drivers.programs.kept import remembered
 from randjax.drivers.stepwise.buffer import Parts, Words, words_spec
-from randjax.drivers.traced.meshes import mesh_of
 from randjax.objectives.objective import Objective
 from randjax.variables.layout import Layout
 
-# Even unoptimised, so few operations take about as long as a call from Python.
-_MOST_WORK_UNOPTIMISED = 20_000
-
 
 class ObjectiveProgram:
-    """It is never kept on disk, since an objective may read anything while it is traced."""
+    """It is traced in each plain call, since an objective may read anything while it is traced."""
 
     def __init__(self, objective: Objective, layout: Layout) -> None:
         self._form, self._arrays = take_apart((objective, layout))
@@ -30,7 +28,7 @@ class ObjectiveProgram:
 
     def stands_alone(self) -> bool:
         """Whether it has no side effects, and closes over nothing that is sharded."""
-        return remembered(_work_for_one_row, self._form, self._specs) is not None
+        return remembered(_stands_alone, self._form, self._specs)
 
     def compile(self, at: Parts[slice], sign: int) -> Callable[[Any], Words]:
         """The function from a buffer with these parts to its batch's minimised values."""
@@ -38,28 +36,24 @@ class ObjectiveProgram:
         place = at.rows.start, at.plan.stop
         run = remembered(_compile, self._form, self._specs, sign, batch, place)
         arrays = jax.device_put(self._arrays)
-        return lambda words: run(words, *arrays)
+        return lambda words: run(words, *arrays)[0]
 
 
-def _work_for_one_row(form: Form, specs: tuple[Any, ...]) -> float | None:
+def _stands_alone(form: Form, specs: tuple[Any, ...]) -> bool:
     like = _rows_spec(form.fill(specs)[1], 1, False)
     evaluate = functools.partial(_values, form, like, 1, 0)
     traced = jax.make_jaxpr(evaluate)(words_spec(count_words(like)), *specs)
-    if traced.effects or mesh_of(traced.consts) is not None:
-        return None
-    return work(traced.jaxpr)
+    return not traced.effects and mesh_of(traced.consts) is None
 
 
 def _compile(
     form: Form, specs: tuple[Any, ...], sign: int, batch: tuple[int, bool], place: tuple[int, int]
-) -> jax.stages.Compiled:
+) -> Callable[..., list[Words]]:
     (size, streamed), (start, length) = batch, place
     like = _rows_spec(form.fill(specs)[1], size, streamed)
-    evaluate = jax.jit(functools.partial(_values, form, like, sign, start))
-    lowered = evaluate.lower(words_spec(length), *specs)
-    each = remembered(_work_for_one_row, form, specs)
-    is_cheap = each is not None and size * each <= _MOST_WORK_UNOPTIMISED
-    return compile_quickly(lowered) if is_cheap else lowered.compile()
+    evaluate = functools.partial(_values, form, like, sign, start)
+    traced = trace_function(evaluate, words_spec(length), *specs)
+    return traced.compile(quickly=is_light(traced.trace.jaxpr))
 
 
 def _values(form: Form, like: Rows, sign: int, start: int, words: Words, *arrays: Any) -> Words:

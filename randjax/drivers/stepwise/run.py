@@ -14,13 +14,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from randjax.cache.functions import cached
 from randjax.checks.keys import is_key
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.journal import Event
 from randjax.drivers.checkpoints.replay import Diverged, check_point
 from randjax.drivers.conclusion import Tally, Values, candidate, conclude, first_half
 from randjax.drivers.plan import Plan
-from randjax.drivers.programs.kept import kept
 from randjax.drivers.progress import Progress, interim
 from randjax.drivers.stepwise.memory import Memory
 from randjax.drivers.stepwise.screen import Screen
@@ -30,8 +30,8 @@ from randjax.objectives.request import Request, active_rows
 # How often the lowest value must repeat exactly for the objective to count as deterministic.
 _REPEATS = 2
 
-_candidate = kept(candidate)
-_conclude = kept(conclude)
+_candidate = cached(candidate)
+_conclude = cached(conclude)
 
 Point = Float[np.ndarray, " d"]
 # A request, and what to do with its values.

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from randjax.cache.functions import cached
 from randjax.core import transitions
 from randjax.core.known import padded
 from randjax.core.state import State
 from randjax.drivers.plan import Plan
-from randjax.drivers.programs.kept import kept
 from randjax.drivers.stepwise.stepper import Stepper
 
-_inform = kept(transitions.inform)
+_inform = cached(transitions.inform)
 
 
 class Search:

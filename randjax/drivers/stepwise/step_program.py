@@ -3,27 +3,24 @@
 They do not depend on the objective, so they are compiled once and kept.
 """
 
-import contextlib
 import dataclasses
-import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from randjax.compiler.options import compile_quickly
+from randjax.cache.drafts import Draft, draft
+from randjax.cache.memory import remembered
+from randjax.compiler.one_kernel import as_one_kernel, fits_one_kernel
+from randjax.compiler.options import quick_options
 from randjax.compiler.packing import pack
 from randjax.core import transitions
 from randjax.core.trees import cast_floats
-from randjax.drivers.programs.kept import remembered
-from randjax.drivers.programs.program import Draft, lower, outside_calls
 from randjax.drivers.stepwise.buffer import Buffer, Parts, Recipe, Words, phases_of, words_spec
 
 _MOST_WORDS_IN_ONE_KERNEL = 2048
 _MOST_WORDS_IN_A_SMALL_STEP = 2**16
-_LIBRARY_CALLS = re.compile(r"stablehlo\.(convolution|custom_call|dot|fft|scatter|sort)")
 
 
 def build_step(recipe: Recipe) -> Draft:
@@ -81,20 +78,9 @@ def _draft(program: Callable[[Words, Words], Words], buffer: Buffer) -> Draft:
     length = buffer.at.plan.stop
     arguments = words_spec(length), words_spec(buffer.size * buffer.dtype.itemsize // 4)
     jitted = jax.jit(program)
-    plain = whole = lower(jitted, *arguments)
-    text = plain.as_text()
-
-    def as_one_kernel(*arguments: Words) -> Words:
-        """Otherwise XLA hands dozens of tiny kernels to its threads, at more than their cost."""
-        return set_xla_metadata(jitted(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    if length <= _MOST_WORDS_IN_ONE_KERNEL and not _LIBRARY_CALLS.search(text):
-        whole = lower(as_one_kernel, *arguments)
-    compile_: Any = compile_quickly if is_small(buffer.at) else jax.stages.Lowered.compile
-
-    def compile_either() -> jax.stages.Compiled:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return compile_(whole)
-        return compile_(plain)
-
-    return Draft(compile_either, buffer.at, outside_calls(text))
+    plain = draft(jitted, *arguments)
+    options = quick_options(plain.text) if is_small(buffer.at) else None
+    if length > _MOST_WORDS_IN_ONE_KERNEL or not fits_one_kernel(plain.text):
+        return plain._replace(facts=buffer.at, options=options)
+    whole = draft(as_one_kernel(jitted), *arguments)
+    return whole._replace(facts=buffer.at, options=options, fallback=plain.lowered)

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from randjax.cache.programs import CachedProgram, fetch, on_cpu
 from randjax.compiler import blas
-from randjax.drivers.programs.kept import fetch, on_cpu
-from randjax.drivers.programs.program import Program
 from randjax.drivers.stepwise.buffer import Parts, Recipe
 from randjax.drivers.stepwise.step_program import build_piece, build_step, is_small
 
@@ -23,7 +22,7 @@ class StepRunner:
 
     def __init__(self, recipe: Recipe, ahead: Iterable[int]) -> None:
         self._recipe, self._wide = recipe, jax.enable_x64.value
-        self._programs: dict[int, Program] = {}
+        self._programs: dict[int, CachedProgram] = {}
         self._factorises = False
         for number in (*ahead, 0):
             self._program(number)
@@ -48,7 +47,7 @@ class StepRunner:
             if not piece:
                 return stepped
 
-    def _program(self, number: int) -> Program:
+    def _program(self, number: int) -> CachedProgram:
         if number not in self._programs:
             source = (build_piece, self._recipe, number) if number else (build_step, self._recipe)
             with jax.enable_x64(self._wide), on_cpu():

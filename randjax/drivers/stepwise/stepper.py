@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from randjax.cache.forms import specs_of, take_apart
+from randjax.cache.functions import cached
+from randjax.cache.programs import on_cpu
 from randjax.compiler.packing import pack, unpack
 from randjax.core.state import State
 from randjax.drivers.plan import Plan
-from randjax.drivers.programs.forms import specs_of, take_apart
-from randjax.drivers.programs.kept import kept, on_cpu
 from randjax.drivers.stepwise.buffer import Parts, Recipe, entry_spec
 from randjax.drivers.stepwise.step_runner import StepRunner
 
-_begin = kept(Plan.begin)
+_begin = cached(Plan.begin)
 
 
 class Stepper:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from randjax.cache.functions import cached_jit
 from randjax.compiler.batcher.lanes import seeds_last
 from randjax.core import transitions
 from randjax.core.evaluation import evaluate
@@ -20,7 +21,7 @@ from randjax.drivers.plan import Plan
 from randjax.objectives.objective import Objective
 
 
-@eqx.filter_jit
+@cached_jit
 def run(plan: Plan, objective: Objective) -> Result:
     """Search, then confirm. No gradient flows in, nor out from values that `fn` closes over."""
     return _constant(_run(*_constant((plan, objective))))

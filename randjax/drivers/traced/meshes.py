@@ -14,9 +14,11 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from randjax.compiler.batcher import varying
+from randjax.compiler.batcher.varying import mesh_of
 from randjax.core.result import Result
 from randjax.drivers.plan import Plan
 from randjax.drivers.traced import loop
+from randjax.drivers.traced.objective import trace_objective
 from randjax.objectives.objective import Objective
 
 _WHOLE = PartitionSpec()
@@ -33,13 +35,7 @@ def run(plan: Plan, objective: Objective) -> Result:
     if mesh is not None and mesh.manual_axes and (axes := _varying_axes(plan, objective)):
         untyped: Any = _Untyped(objective, axes)
         return varying.declare(loop.run(varying.forget(plan), untyped), axes)
-    return loop.run(plan, objective)
-
-
-def mesh_of(*trees: Any) -> Any:
-    """The current mesh, or else the one that some array is on, or `None`."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in _types(trees))]
-    return next((mesh for mesh in meshes if not mesh.empty), None)
+    return loop.run(plan, trace_objective(plan, objective))
 
 
 class _Wrapped(eqx.Module):
@@ -79,10 +75,6 @@ def _on_arrays(transform: Callable[..., Any], fn: Callable[..., Any], *arguments
         return found
 
     return eqx.combine(transform(inner)(arrays), passed[0])
-
-
-def _types(tree: Any) -> list[Any]:
-    return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
 
 def _varying_axes(plan: Plan, objective: Objective) -> frozenset[Any]:

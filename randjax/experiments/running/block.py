@@ -1,8 +1,6 @@
 """A block of runs as one program: seeds on each device, times variants of a method."""
 
 import dataclasses
-import functools
-import re
 import time
 from collections.abc import Hashable
 from typing import Any
@@ -11,17 +9,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from randjax.compiler.options import compile_for_seeds
-from randjax.drivers.programs.kept import from_disk
-from randjax.drivers.programs.program import Draft, Program, lower, outside_calls
-from randjax.drivers.programs.sources import BySource
+from randjax.cache.drafts import Draft, draft
+from randjax.cache.programs import CachedProgram, fetch
+from randjax.compiler.blas import has_batched_lapack
+from randjax.compiler.options import FOR_SEEDS
 from randjax.experiments.grid.subjects import Subject
 from randjax.experiments.running.jobs import join_numbers
 from randjax.experiments.running.trial import run_trial
 from randjax.problems.functions import Family
-
-# A call to LAPACK whose first operand has more than two axes.
-_BATCHED_LAPACK = re.compile(r"@lapack_.* : \(tensor<(\d+x){3}")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,22 +38,17 @@ class Shape:
     width: int
 
 
-@functools.lru_cache(maxsize=64)
-def prepare(shape: Shape, devices: tuple[Any, ...]) -> tuple[Program, float]:
+def prepare(shape: Shape, devices: tuple[Any, ...]) -> tuple[CachedProgram, float]:
     """Start compiling a block. Also gives the seconds that tracing it, or finding it, took."""
     started = time.perf_counter()
     is_plain = devices[0].platform == "cpu" and devices == (jax.local_devices()[0],)
-    # Other problems may read anything while they are traced, so their code does not decide them.
-    if is_plain and isinstance(shape.problem, Family):
-        program = from_disk(BySource(_build), shape)
-    else:
-        build = functools.partial(_build, shape, devices)
-        program = Program(build(), build)
+    others = () if is_plain else devices
+    program = fetch(_build, shape, others, devices=others)
     return program, time.perf_counter() - started
 
 
-def _build(shape: Shape, devices: tuple[Any, ...] = ()) -> Draft:
-    """The block, for one CPU device by default. Its fact is whether it must run alone."""
+def _build(shape: Shape, devices: tuple[Any, ...]) -> Draft:
+    """The block, for one CPU device if none is named. Its fact is whether it must run alone."""
 
     def one_run(words: Any, numbers: list[Any], noise_numbers: list[Any], place: Any) -> Any:
         keys = jax.random.wrap_key_data(words, impl=shape.key_kind)
@@ -104,10 +94,7 @@ def _build(shape: Shape, devices: tuple[Any, ...] = ()) -> Draft:
         jax.ShapeDtypeStruct((shape.variants, *leaf.shape), leaf.dtype) if swept else leaf
         for leaf, swept in zip(arrays(shape.method), shape.swept, strict=True)
     ]
-    lowered = lower(block, words, numbers, arrays(shape.noise), jax.ShapeDtypeStruct((), np.int32))
-    text = lowered.as_text()
-    # Batched LAPACK calls from several blocks can occupy all of XLA's threads and deadlock.
-    runs_alone = _BATCHED_LAPACK.search(text) is not None
+    found = draft(block, words, numbers, arrays(shape.noise), jax.ShapeDtypeStruct((), np.int32))
     on_cpu = not devices or devices[0].platform == "cpu"
-    compile_ = functools.partial(compile_for_seeds, lowered) if on_cpu else lowered.compile
-    return Draft(compile_, runs_alone, outside_calls(text))
+    runs_alone = has_batched_lapack(found.text)
+    return found._replace(facts=runs_alone, options=FOR_SEEDS if on_cpu else None)

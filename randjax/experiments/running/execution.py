@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from randjax.cache.memory import begin_plain_call
 from randjax.experiments.grid.capacity import core_count
 from randjax.experiments.running.host import run_on_host
 from randjax.experiments.running.jobs import Job, Part
@@ -30,6 +31,7 @@ def run_here(
 
     The modules that are `needed_later` are imported while there is a compiler to wait for.
     """
+    begin_plain_call()
     modules = list(needed_later)
     threads = threads or min(core_count(), _MOST_THREADS)
     runners = _Runners(threads)

@@ -1,13 +1,12 @@
 """The runs that are loops in Python: those on a black box, and those of an outside solver."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from randjax.cache.functions import cached_jit
 from randjax.core.solver import Solver
 from randjax.experiments.grid.cells import Runs
 from randjax.experiments.grid.subjects import Subject
@@ -56,7 +55,7 @@ def _run(job: Job) -> Runs:
 
 def _instance(job: Job, key: PRNGKeyArray) -> Instance:
     if not job.subject.problem.black_box:
-        return _builder(job.subject, job.dim)(key)
+        return _build_instance(job.subject, job.dim, key)
     run: dict[str, Any] = {
         "seed": int(job.seeds[0]),
         "method": job.methods[0],
@@ -65,7 +64,7 @@ def _instance(job: Job, key: PRNGKeyArray) -> Instance:
     return job.subject.problem.instance(key, job.dim, **run)
 
 
-@functools.lru_cache(maxsize=64)
-def _builder(subject: Subject, dim: int) -> Callable[[PRNGKeyArray], Instance]:
+@cached_jit
+def _build_instance(subject: Subject, dim: int, key: PRNGKeyArray) -> Instance:
     """Traced once, so that the seeds' instances have one structure and share their programs."""
-    return eqx.filter_jit(lambda key: subject.problem.instance(key, dim))
+    return subject.problem.instance(key, dim)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from randjax.drivers.programs.kept import kept
+from randjax.cache.functions import cached
 from randjax.experiments.grid.capacity import machine_memory, spell_size
 from randjax.experiments.grid.cells import Runs
 from randjax.experiments.running.block import Shape, prepare
@@ -142,7 +142,7 @@ class Program:
             return np.asarray(_seed_words(words, protocol.key_kind, seeds))
 
 
-@kept
+@cached
 def _seed_words(words: Any, kind: str, seeds: Any) -> Any:
     return jax.random.key_data(seed_keys(jax.random.wrap_key_data(words, impl=kind), seeds))
 

@@ -5,13 +5,14 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key, PRNGKeyArray
 
 from randjax import sampling
+from randjax.cache.functions import cached_jit
+from randjax.cache.memory import remembered
 from randjax.core.evaluation import host_seed, stream_key
 from randjax.core.solver import Solver
 from randjax.core.task import read_task
@@ -59,7 +60,7 @@ def run_solver_trial(
         status = referee.run(solver, compiled, rng, noisy=objective.noisy and not is_steady)
 
     def score(points: list[Any]) -> dict[str, Any]:
-        scorer = _score if instance.black_box else eqx.filter_jit(_score)
+        scorer = _score if instance.black_box else cached_jit(_score)
         return scorer(instance, layout, np.array(points, task.dtype), keys[2], protocol.repeats)
 
     recorded = {name: np.array(row) for name, row in referee.recorded.items()}
@@ -84,12 +85,11 @@ def _call_black_box(
 
 def _compile(objective: Objective, layout: Layout, key: PRNGKeyArray) -> Observe:
     numbers, skeleton = split_numbers((objective, layout, jax.random.key_data(key)))
-    evaluate = _evaluator(skeleton, str(jax.random.key_impl(key)))
+    evaluate = remembered(_evaluator, skeleton, str(jax.random.key_impl(key)))
     numbers = jax.device_put(numbers)
     return lambda x, *place: float(evaluate(numbers, x.astype(layout.dtype), np.array(place, "i4")))
 
 
-@functools.lru_cache(maxsize=64)
 def _evaluator(skeleton: Hashable, key_kind: str) -> Callable[..., Any]:
     """All the seeds of a cell share it, since only their numbers differ."""
 

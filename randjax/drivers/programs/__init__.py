@@ -1,1 +1,0 @@
-"""Compiled programs that outlive the process, so that a later one starts without compiling."""
