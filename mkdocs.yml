@@ -22,6 +22,7 @@ nav:
       - gradients.md
       - evolution_strategies.md
       - other_frameworks.md
+      - caching.md
   - Methods:
       - methods/README.md
       - methods/auto.md
