@@ -9,6 +9,7 @@ from randjax.algorithms.trust_region.subproblem import Solution
 from randjax.core.task import Task
 
 _GOOD_RATIO, _FAIR_RATIO = 0.6, 0.1
+_RECORD_IN_ERRORS = 2.0
 _GROWTH, _SHRINKAGE, _SHRINKAGE_IN_REPAIR, _FASTEST_SHRINKAGE = 2.0, 0.6, 0.9, 0.5
 _SHRINKAGE_WHEN_HELD = 0.2
 # A failed step is blamed on the sample while some direction has this share of the span in doubt.
@@ -38,6 +39,11 @@ def resizing(
     """The factor on the region's size, and the count of repairs, which rises to ask for one."""
     promised, dim, dtype = region.promised[0], len(region.centre), gain.dtype
     good = (gain > _GOOD_RATIO * promised) & (region.length > 0.8)
+    # Under noise the centre's value is a fitted one, and on a function that is rough at this scale
+    # half of all points would beat it. So growth takes a record, as it does with exact values.
+    good &= (
+        region.value <= jnp.min(region.archive.values) + _RECORD_IN_ERRORS * fit.error * fit.unit
+    )
     fair = gain > _FAIR_RATIO * abs(promised)
     mends = (fit.deviation > _DOUBTFUL * fit.span) & (region.repairs < dim)
     failed = jnp.where(mends, _SHRINKAGE_IN_REPAIR, jnp.asarray(_SHRINKAGE, dtype))
