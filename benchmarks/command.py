@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from copies import Copy, ratio
 
-HEADER = ["Cache", "randjax, s", "The release, s", "÷ release"]
+HEADER = ["Cache", "The process, s", "The release, s", "Time ÷ release"]
 COMMAND = """
     -m randjax compare spsa adaptive_matyas --problems sphere,rosenbrock --dims 2,10 --seeds 256
     --budget 2000 --noise gaussian:0.1 --quiet --out

@@ -6,6 +6,7 @@ import functools
 import importlib
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -28,9 +29,22 @@ _OUTSIDE_INFLUENCES = (
 )
 _FEWEST_ROUNDS, _FEWEST_SECONDS = 3, 1.5
 _WARM_UP = """
-import matplotlib.figure, scipy.stats, randjax.cli.display, randjax.experiments.compare
+import compileall, matplotlib.figure, scipy.stats, randjax
+compileall.compile_dir(randjax.__path__[0], quiet=2)
 print(randjax.__file__)
 """
+
+
+def locate(which: str, repository: Path, scratch: Path) -> Path:
+    """The path `which` if it exists, and otherwise a new checkout of the commit of that name."""
+    if Path(which).exists():
+        return Path(which)
+    archive = scratch / "release.zip"
+    command = ["git", "archive", f"--output={archive}", "--end-of-options", which, "randjax"]
+    if subprocess.run(command, cwd=repository, capture_output=True).returncode != 0:
+        raise ValueError(f"{which} is neither a path nor a commit of this repository.")
+    shutil.unpack_archive(archive, scratch / "release")
+    return scratch / "release"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,10 +77,6 @@ class Copy:
 
     def setting(self, **variables: str) -> "Copy":
         return dataclasses.replace(self, environment=self.environment | variables)
-
-    @property
-    def has_kept_anything(self) -> bool:
-        return any(path.is_file() for path in Path(self.environment["XDG_CACHE_HOME"]).rglob("*"))
 
     def run(self, *arguments: str) -> tuple[str, float]:
         """The output of a new process, and the seconds from its start to its end."""

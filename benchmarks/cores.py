@@ -8,7 +8,14 @@ from copies import Copy, Work, race, ratio
 
 import randjax
 
-HEADER = ["Method", "d", "Million a second", "÷ one core", "÷ a device for each core", "÷ release"]
+HEADER = [
+    "Method",
+    "d",
+    "Million a second",
+    "÷ one core",
+    "÷ a device for each core",
+    "Rate ÷ release",
+]
 CASES = [("matyas", 100), ("cma_es", 10)]
 SEEDS, BUDGET = 1024, 1000
 

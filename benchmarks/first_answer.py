@@ -12,9 +12,10 @@ HEADER = [
     "The call, s",
     "÷ pycma",
     "÷ evosax",
-    "÷ release",
+    "÷ the first call",
     "The process, s",
     "÷ pycma",
+    "The call ÷ release",
 ]
 ROUNDS = 3
 SCRIPT = str(Path(__file__).with_name("first_script.py").absolute())
@@ -28,6 +29,10 @@ class Times(NamedTuple):
     process: float
 
 
+# By the copy's name and the library's.
+Runs = dict[tuple[str, str], Times]
+
+
 def measure(copy: Copy, library: str, *, edit: bool = False) -> Times:
     output, process = copy.run(SCRIPT, library, str(1 + edit))
     first, *later = map(float, output.split())
@@ -38,39 +43,45 @@ def median(rounds: list[Times]) -> Times:
     return Times(*map(statistics.median, zip(*rounds, strict=True)))
 
 
-def first_and_again(copy: Copy, library: str) -> tuple[Times, Times]:
-    """With an empty cache, and then again. A library that keeps nothing is spared the second."""
-    copy = copy.with_empty_cache()
-    first = measure(copy, library, edit=library != "black-box")
-    return first, measure(copy, library) if copy.has_kept_anything else first
-
-
 def rows(ours: Copy, release: Copy | None) -> Iterator[list[str]]:
-    ours, libraries = ours.with_empty_cache(), ("randjax", "black-box")
-    cold = {library: measure(ours, library) for library in libraries}
-    earlier = {name: first_and_again(release, name) for name in libraries} if release else {}
-    evosax = first_and_again(ours, "evosax")
-    rounds = [
-        {name: measure(ours, name, edit=name == "randjax") for name in (*libraries, "pycma")}
-        for _ in range(ROUNDS)
-    ]
-    warm = {name: median([row[name] for row in rounds]) for name in rounds[0]}
-    pycma = warm["pycma"]
+    # Each script has a cache of its own, so that its first run finds nothing there.
+    copies = {"ours": ours, "release": release}
+    scripts = {
+        (who, library): copy.with_empty_cache()
+        for library in ("randjax", "black-box", "constrained")
+        for who, copy in copies.items()
+        if copy
+    }
+    scripts["ours", "evosax"] = ours
+    cold = {
+        (who, library): measure(copy, library, edit=library != "black-box")
+        for (who, library), copy in scripts.items()
+    }
+    again = {key: copy for key, copy in scripts.items() if key[1] in ("randjax", "black-box")}
+    again["ours", "pycma"] = ours
+    rounds = [{key: measure(copy, key[1]) for key, copy in again.items()} for _ in range(ROUNDS)]
+    warm = {key: median([row[key] for row in rounds]) for key in again}
+    pycma, evosax = warm["ours", "pycma"], cold["ours", "evosax"]
 
-    def row(case: str, library: str, *, again: bool, edit: bool = False) -> list[str]:
-        def call(times: Times) -> float:
-            return times.edit if edit else times.call
+    def row(case: str, library: str, runs: Runs, *, edit: bool = False) -> list[str]:
+        def call(times: Times | None) -> float | None:
+            return times and (times.edit if edit else times.call)
 
-        own, turn = (warm if again else cold)[library], int(again and not edit)
-        peer = call(evosax[turn]) if library == "randjax" else None
-        before = call(earlier[library][turn]) if earlier else None
-        ratios = (ratio(call(own), other) for other in (pycma.call, peer, before))
+        own = runs["ours", library]
+        peers = (
+            pycma.call if library != "constrained" else None,
+            call(evosax) if library == "randjax" else None,
+            own.call if edit else None,
+        )
         whole = ["", ""] if edit else [f"{own.process:.1f}", ratio(own.process, pycma.process)]
-        return [case, f"{call(own):.2f}", *ratios, *whole]
+        before = ratio(call(own), call(runs.get(("release", library))))
+        return [case, f"{call(own):.2f}", *(ratio(call(own), t) for t in peers), *whole, before]
 
-    yield row("The first time ever", "randjax", again=False)
-    yield row("The same script again", "randjax", again=True)
-    yield row("Another function, in that process", "randjax", again=True, edit=True)
-    yield row("A `BlackBox`, the first time ever", "black-box", again=False)
-    yield row("A `BlackBox` again", "black-box", again=True)
-    yield ["pycma", f"{pycma.call:.2f}", "", "", "", f"{pycma.process:.1f}", ""]
+    yield row("The first time ever", "randjax", cold)
+    yield row("A second call, with a new objective", "randjax", cold, edit=True)
+    yield row("The same script again", "randjax", warm)
+    yield row("With a constraint, the first time ever", "constrained", cold)
+    yield row("A second call, with a new objective and constraint", "constrained", cold, edit=True)
+    yield row("A `BlackBox`, the first time ever", "black-box", cold)
+    yield row("A `BlackBox` again", "black-box", warm)
+    yield ["pycma", f"{pycma.call:.2f}", "", "", "", f"{pycma.process:.1f}", "", ""]

@@ -43,6 +43,25 @@ def with_randjax(black_box: bool) -> Solve:
     return solve
 
 
+def with_a_constraint() -> Solve:
+    import jax
+
+    from randjax import minimize
+
+    key, start = jax.random.key(0), jax.numpy.zeros(DIM)
+
+    def solve(centre: float) -> Any:
+        def excess(x: Any) -> Any:
+            """A plane in the first call and a ball in the second. Each cuts off the minimum."""
+            power = round(centre)
+            return jax.numpy.mean(x**power) - (centre - 0.1) ** power
+
+        fn = jax_loss(centre)
+        return minimize(fn, start, key=key, budget=BUDGET, bounds=BOUNDS, constraints=excess).x
+
+    return solve
+
+
 def with_pycma() -> Solve:
     import cma
 
@@ -82,6 +101,7 @@ def with_evosax() -> Solve:
 LIBRARIES: dict[str, Callable[[], Solve]] = {
     "randjax": lambda: with_randjax(black_box=False),
     "black-box": lambda: with_randjax(black_box=True),
+    "constrained": with_a_constraint,
     "pycma": with_pycma,
     "evosax": with_evosax,
 }

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 import randjax
 
-HEADER = ["Method", "Thousand a second", "÷ pycma", "÷ release"]
+HEADER = ["Method", "Thousand a second", "÷ pycma", "Rate ÷ release"]
 METHODS = "auto", "cma_es", "matyas"
 DIM, BUDGET = 10, 2000
 

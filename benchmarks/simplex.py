@@ -18,7 +18,7 @@ from timing import compile_afresh, rosenbrock
 
 import randjax
 
-HEADER = ["d", "Million a second", "÷ optimistix", "÷ a SciPy loop", "÷ release"]
+HEADER = ["d", "Million a second", "÷ optimistix", "÷ a SciPy loop", "Rate ÷ release"]
 STARTS = 1024
 SCIPY_STARTS = 16  # A loop's rate does not depend on its length.
 EVALUATIONS_PER_DIM = 50

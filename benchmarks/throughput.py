@@ -4,7 +4,7 @@ Both minimise Rosenbrock in float32 from the origin, and return a point and a va
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import evosax.algorithms
@@ -12,13 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from copies import Copy, Work, race, ratio, workers
+from copies import Contestant, Copy, Work, race, ratio, workers
 from jaxtyping import PRNGKeyArray
 from timing import compile_afresh, rosenbrock
 
 import randjax
 
-HEADER = ["randjax / evosax", "d", "Million a second", "÷ evosax", "÷ release", "Compiling, s"]
+AGAINST_RELEASE = ["Rate ÷ release", "Compile time ÷ release"]
+HEADER = [
+    "randjax / evosax",
+    "d",
+    "Million a second",
+    "÷ evosax",
+    "Compiling, s",
+    "evosax compiling, s",
+    *AGAINST_RELEASE,
+]
 BUDGET = 1000
 
 
@@ -82,6 +91,12 @@ def warm_up() -> Work:
     return compile_afresh(functools.partial(run_randjax, "random_search", 3), jax.random.key(0))
 
 
+def against_release(entries: Mapping[str, Contestant], rates: Mapping[str, float]) -> list[str]:
+    """The cells of the columns `AGAINST_RELEASE`."""
+    seconds = {name: entry.seconds_to_prepare for name, entry in entries.items()}
+    return [ratio(figures["ours"], figures.get("release")) for figures in (rates, seconds)]
+
+
 def rows(ours: Copy, release: Copy | None) -> Iterator[list[str]]:
     with workers(ours, release) as (now, before):
         for worker in filter(None, (now, before)):
@@ -97,6 +112,7 @@ def rows(ours: Copy, release: Copy | None) -> Iterator[list[str]]:
                     f"`{method}` / `{pairing.peer}`",
                     str(dim),
                     f"{rates['ours'] / 1e6:.3g}",
-                    *(ratio(rates["ours"], rates.get(name)) for name in ("evosax", "release")),
-                    " / ".join(f"{entry.seconds_to_prepare:.1f}" for entry in entries.values()),
+                    ratio(rates["ours"], rates["evosax"]),
+                    *(f"{entries[name].seconds_to_prepare:.1f}" for name in ("ours", "evosax")),
+                    *against_release(entries, rates),
                 ]
