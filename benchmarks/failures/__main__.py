@@ -83,7 +83,7 @@ def _scores(texts: Sequence[str], names: Sequence[str], seeds: int, told: Sequen
 def _gaps(method: Any) -> Rows:
     grid = itertools.product(circuit.STARTS, circuit.ANGLES, range(_CIRCUIT_SEEDS))
     cases = itertools.starmap(circuit.Case, grid)
-    return {f"{c.angles}-{c.start}-{c.seed}": (circuit.run(method, c),) for c in cases}
+    return {case.name: (circuit.run(method, case),) for case in cases}
 
 
 def _beside_stored(part: str, results: Results, *, keep: bool) -> Results:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import store
 from jaxtyping import Float
 
 import randjax
@@ -39,6 +40,10 @@ class Case(NamedTuple):
     start: str
     angles: str
     seed: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.angles}-{self.start}-{self.seed}"
 
 
 def prepare(angles: Float[np.ndarray, " 36"]) -> Float[np.ndarray, " 64"]:
@@ -88,12 +93,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--starts", nargs="+", choices=STARTS, default=STARTS)
     parser.add_argument("--angles", nargs="+", choices=ANGLES, default=ANGLES)
+    parser.add_argument("--store", action="store_true")
     options = parser.parse_args()
     variants = [variant for text in options.methods for variant in read_text(text)]
     for variant, angles, start in itertools.product(variants, options.angles, options.starts):
-        gaps = [run(variant.method, Case(start, angles, seed)) for seed in range(options.seeds)]
+        cases = [Case(start, angles, seed) for seed in range(options.seeds)]
+        gaps = [run(variant.method, case) for case in cases]
         listed = " ".join(f"{each:.2f}" for each in gaps)
         print(f"{variant.label}, {start}, {angles}: median {np.median(gaps):.3f} of {listed}")
+        if options.store:
+            rows = zip(cases, gaps, strict=True)
+            store.save("circuit", variant.label, {case.name: (each,) for case, each in rows})
 
 
 if __name__ == "__main__":
