@@ -47,6 +47,7 @@ nav:
           - plugins/*.md
   - Measurements:
       - quality.md
+      - failures.md
       - speed.md
   - API:
       - api/*.md
