@@ -53,20 +53,14 @@ def save_code(name: str, compiled: jax.stages.Compiled) -> None:
 
 
 def load_shortcut(key: SourceKey) -> Shortcut | None:
-    """The facts come back with this caller's own classes and objects in them."""
-
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, place: int) -> Any:
-            return key.objects[place]
-
     if content := _read(key.digest):
         with _only_costs_time("load"):
-            return Unpickler(io.BytesIO(content)).load()
+            return _unpickle(content, key)
     return None
 
 
 def save_shortcut(key: SourceKey, shortcut: Shortcut) -> None:
-    places = {id(item): place for place, item in enumerate(key.objects)}
+    places = {id(item): place for place, item in enumerate(key.objects + key.values)}
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, item: Any) -> int | None:
@@ -77,8 +71,19 @@ def save_shortcut(key: SourceKey, shortcut: Shortcut) -> None:
     with _only_costs_time("save"):
         installed, file = Installed(), io.BytesIO()
         Pickler(file).dump(shortcut)
-        if key.is_current():
+        if _unpickle(file.getvalue(), key) == shortcut and key.is_current():
             _write(key.digest, file.getvalue())
+
+
+def _unpickle(content: bytes, key: SourceKey) -> Shortcut:
+    """The facts get this caller's own classes and objects, since a copy of one may not do."""
+    objects = key.objects + key.values
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return objects[place]
+
+    return Unpickler(io.BytesIO(content)).load()
 
 
 def _read(name: str) -> bytes | None:

@@ -39,12 +39,14 @@ class SourceKey(NamedTuple):
         digest: It is the same in every process.
         objects: The classes and functions in the settings, and the user's objects in `x0`. Equal
             digests list like objects in like order.
+        values: Likewise the other objects, which the digest describes in full.
         traces: The keys of the user's functions that were traced beforehand.
         sources: The digest of each package whose code may run.
     """
 
     digest: str
     objects: list[Any]
+    values: list[Any]
     traces: tuple[Hashable, ...]
     sources: dict[str, str]
 
@@ -75,7 +77,8 @@ def source_key(settings: Any) -> SourceKey | None:
     context = surroundings(), os.environ.get("RANDJAX_SEEDS_LAST"), installed_libraries()
     file.write(repr((context, describer.sources)).encode())
     digest = hashlib.sha256(file.getvalue()).hexdigest()
-    return SourceKey(digest, describer.objects, tuple(describer.traces), describer.sources)
+    traces = tuple(describer.traces)
+    return SourceKey(digest, describer.objects, describer.values, traces, describer.sources)
 
 
 class Installed:
@@ -129,6 +132,7 @@ class _Describer(pickle.Pickler):
         super().__init__(file, protocol=4)
         self.fast = True  # Whether two equal values are one object must not matter.
         self.objects: list[Any] = []
+        self.values: list[Any] = []
         self.traces: list[Hashable] = []
         self._installed = Installed()
         self.sources = self._installed.sources
@@ -159,6 +163,7 @@ class _Describer(pickle.Pickler):
         if isinstance(thing, type | FunctionType):
             self._named.add(id(thing))
             return self._list(thing), thing.__module__, thing.__qualname__
+        self.values.append(thing)
         return None
 
     def _node(self, structure: Any) -> Any:

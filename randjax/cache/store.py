@@ -12,6 +12,8 @@ from randjax.checks.switches import is_on
 from randjax.storage.files import atomic_write
 
 MOST_BYTES = 256 * 2**20
+# Each new entry looks at all the others.
+MOST_ENTRIES = 4096
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -57,7 +59,9 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, content: bytes) -> None:
-    """Store an entry whole or not at all, and make room for it."""
+    """Store an entry whole or not at all, and make room for it. A huge one would evict the rest."""
+    if len(content) > MOST_BYTES // 2:
+        return
     with contextlib.suppress(OSError), atomic_write(path) as file:
         file.write(_checksum(path, content) + content)
     trim(path.parent)
@@ -68,16 +72,16 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def trim(folder: Path) -> None:
-    """Remove the entries that were used longest ago, until the rest fit in `MOST_BYTES`."""
+    """Remove the entries that were used longest ago, until the rest are within the limits."""
     entries = []
     with contextlib.suppress(OSError):
-        for path in folder.iterdir():
+        for entry in list(os.scandir(folder)):
             with contextlib.suppress(OSError):  # Another process is trimming too.
-                status = path.stat()
-                entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+                status = entry.stat()
+                entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry.path))
     total = 0
-    for _, size, path in sorted(entries, reverse=True):
+    for count, (_, size, path) in enumerate(sorted(entries, reverse=True), start=1):
         total += size
-        if total > MOST_BYTES:
+        if total > MOST_BYTES or count > MOST_ENTRIES:
             with contextlib.suppress(OSError):
-                path.unlink()
+                os.unlink(path)

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Int
 
 T = TypeVar("T")
 
+# Each `where` compiles to a kernel, and a branch to none. So `select` branches for more leaves than
+# this. Under vmap the two are the same.
 _MOST_WHERES = 24
 
 
@@ -20,7 +22,6 @@ def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
     pairs = list(zip(firsts, structure.flatten_up_to(if_false), strict=True))
     alike = {i: (a, b) for i, (a, b) in enumerate(pairs) if a is not b and _are_alike(a, b)}
     chosen: dict[int, Any] = {}
-    # Each `where` compiles to a kernel, and a branch to none. Under vmap they are the same.
     if len(alike) > _MOST_WHERES and jnp.ndim(condition) == 0:
         leaves = jax.lax.cond(condition, _first, _second, *zip(*alike.values(), strict=True))
         chosen = dict(zip(alike, leaves, strict=True))
@@ -61,10 +62,9 @@ def sequential_cond(
 ) -> T:
     """`change(value, *inputs)` if the condition holds, else `value`. `change` closes over no array.
 
-    For a costly change with branches and LAPACK calls. Under vmap on a CPU it visits, one at a
-    time, only the seeds that need it. So its branches stay real ones, and it avoids batched LAPACK
-    calls: each blocks one of XLA's threads until the others have helped it, so as many of them at
-    once as there are threads wait for each other for ever.
+    It is meant for a costly change, with branches or LAPACK calls in it. Under vmap on a CPU, it
+    loops over just the seeds whose condition holds. So the inner branches are not turned into
+    selects, and no LAPACK call is batched, which could deadlock: see `blas.has_batched_lapack`.
     """
 
     def alone(condition: Bool[Array, ""], value: T, inputs: Any) -> T:
@@ -110,10 +110,31 @@ def fusion_barrier(tree: T) -> T:
     return jax.lax.cond(_hidden(True), _same, _hidden, tree)
 
 
+def own_kernel(compute: Callable[..., Array], *inputs: Array) -> Array:
+    """`compute(*inputs)`, which XLA's CPU compiler cannot fuse into, and so repeat in, its users.
+
+    Unlike `fusion_barrier`, it puts the work itself in the branch. The result must have a shape
+    to which the first input broadcasts.
+    """
+    if jax.default_backend() != "cpu":
+        return compute(*inputs)
+    jitted = jax.jit(compute)
+    like = jitted.eval_shape(*inputs)
+
+    def never(first: Array, *_: Array) -> Array:
+        return jnp.broadcast_to(first.astype(like.dtype), like.shape)
+
+    return jax.lax.cond(_hidden(True), jitted, never, *inputs)
+
+
 def _same(tree: T) -> T:
     return tree
 
 
 def _hidden(tree: T) -> T:
-    """`tree`, though XLA cannot tell until it is too late to drop a branch. It costs no kernel."""
+    """`tree` behind an optimisation barrier, which compiles to nothing.
+
+    XLA removes a branch whose condition is constant, or whose two sides are the same. It lifts the
+    barrier only after that pass, so the branch survives.
+    """
     return jax.tree.map(jax.lax.optimization_barrier, tree)

@@ -9,7 +9,7 @@ import jax
 
 Options = dict[str, Any]
 
-_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
+UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 # XLA's older code generator takes a third less time to compile. JAX 0.12 no longer has it.
 _OLD_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}
 # Handing a small sum or product to the YNNPACK library costs more than it saves.
@@ -26,7 +26,7 @@ def quick_options(text: str) -> Options:
     shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
     largest = max((math.prod(map(int, shape[:-1].split("x"))) for shape in shapes), default=1)
     is_small = largest <= _MOST_ELEMENTS_UNOPTIMISED
-    return (_UNOPTIMISED if is_small else {}) | _OLD_EMITTERS | _OWN_KERNELS
+    return (UNOPTIMISED if is_small else {}) | _OLD_EMITTERS | _OWN_KERNELS
 
 
 def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:

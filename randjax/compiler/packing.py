@@ -40,7 +40,10 @@ def unpack(words: Any, like: PyTree) -> PyTree:
 
 
 def repack(words: Any, before: list[Any], after: list[Any], like: list[Any]) -> list[Any]:
-    """`pack(after, like)` in stretches. Leaves unpacked from `words` and left alone stay words."""
+    """`pack(after, like)` as a list of slices to concatenate, where `before` came from `words`.
+
+    A leaf that is unchanged is copied from `words`, which spares the kernel that converts it.
+    """
     stretches, start = [], 0
     leaves = zip(before, after, like, strict=True)
     for is_same, run in itertools.groupby(leaves, lambda leaf: leaf[0] is leaf[1]):

@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped, UInt32
 
 from randjax.checks.keys import as_threefry, read_key
+from randjax.compiler.control_flow import own_kernel
 from randjax.sampling.threefry import Words, threefry
 
 _Shape = int | Sequence[int]
@@ -103,26 +104,13 @@ def _blocks(
     @jax.custom_batching.custom_vmap
     def blocks(keys: UInt32[Array, "*seeds 2"]) -> Shaped[Array, "*seeds count"]:
         # The seeds go last, where the processor's vector lanes run along them.
-        return jnp.moveaxis(_own_kernel(generate, keys[..., 0], keys[..., 1]), 0, -1)
+        return jnp.moveaxis(own_kernel(generate, keys[..., 0], keys[..., 1]), 0, -1)
 
     @blocks.def_vmap
     def _(size: int, batched: Any, keys: UInt32[Array, "*seeds 2"]) -> tuple[Array, bool]:
         return blocks(keys), True
 
     return blocks(key)
-
-
-def _own_kernel(generate: Callable[[Words, Words], Array], first: Words, second: Words) -> Array:
-    """Keep XLA's CPU compiler from fusing, and so repeating, the draw in each of its consumers."""
-    if jax.default_backend() != "cpu":
-        return generate(first, second)
-    generate = jax.jit(generate)
-    like = generate.eval_shape(first, second)
-
-    def never(first: Words, second: Words) -> Array:
-        return jnp.broadcast_to(first.astype(like.dtype), like.shape)
-
-    return jax.lax.cond(jax.lax.optimization_barrier(True), generate, never, first, second)
 
 
 def _signs(key: UInt32[Array, " 2"], size: int) -> Shaped[Array, " size"]:

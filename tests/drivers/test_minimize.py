@@ -157,18 +157,15 @@ def test_noise_that_tracing_would_freeze_warns():
         minimize(lambda x: bowl(x) + np.random.normal(), budget=5)
 
 
-def test_new_values_do_not_retrace():
-    traces = []
-
+def test_new_values_do_not_recompile(compilations):
     def fn(x, centre, power):
-        traces.append(1)
         return jnp.sum(abs(x - centre)) ** power
 
     counts = []
     for i in range(1, 4):
         result = minimize(
             fn,
-            X0 + 0.1 * i,
+            np.asarray(X0) + 0.1 * i,
             args=(0.5 * i, i),
             bounds=(-i, 2 * i),
             budget=400 + i,
@@ -176,7 +173,7 @@ def test_new_values_do_not_retrace():
             method=randjax.AdaptiveMatyas(step_size=0.1 * i),
         )
         np.testing.assert_allclose(result.x, 0.5 * i, atol=0.01)
-        counts.append(len(traces))
+        counts.append(len(compilations))
     assert counts[0] == counts[-1]
 
 

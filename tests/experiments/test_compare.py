@@ -64,7 +64,7 @@ def test_a_memory_limit_narrows_the_blocks_and_keeps_the_runs(small, monkeypatch
     np.testing.assert_allclose(regrets(narrow), regrets(whole), rtol=1e-3)
 
 
-def test_a_sweep_traces_once_and_new_values_do_not_trace_again(small):
+def test_a_sweep_traces_once_and_new_values_do_not_compile_again(small, compilations):
     traces = []
 
     def bowl(x):
@@ -76,9 +76,9 @@ def test_a_sweep_traces_once_and_new_values_do_not_trace_again(small):
     per_program = len(traces)
     sweep = small("matyas:step_size=0.1,0.3,1,threshold=[0,0.1]", problem)
     assert per_program < len(traces) <= 2 * per_program
-    traces.clear()
+    compilations.clear()
     small("matyas:step_size=2,3,4,threshold=1,2", problem, noise="gaussian:3", seeds=11)
-    assert not traces
+    assert not [seen for seen in compilations if "program" in seen["fun_name"]]
     label = "matyas:step_size=0.3,threshold=0.1"
     np.testing.assert_allclose(regrets(sweep, label), regrets(alone), rtol=1e-3)
     assert sweep.summary()["median"].nunique() == 6

@@ -152,7 +152,7 @@ def _reduce(combine: Callable[..., Array], equation: Any, operands: list[Value],
         is_short = array.shape[axis] <= _LONGEST_UNROLLED
         rows = _pieces(array, axis) if is_short else _folded(combine, array, axis)
         array = lax.squeeze(functools.reduce(combine, rows), [axis])
-    return _kept(array, terms)
+    return _computed_once(array, terms)
 
 
 def _running_sum(equation: Any, operands: list[Value], seeds: int) -> Any:
@@ -172,7 +172,7 @@ def _pieces(array: Array, axis: int, length: int = 1) -> list[Array]:
 
 
 def _folded(combine: Callable[..., Array], array: Array, axis: int) -> list[Array]:
-    """About √n rows that combine to what the n do. XLA's own reduction is five times slower."""
+    """Reduce n rows to about √n partial results. XLA's own reduction is five times slower."""
     length = math.isqrt(array.shape[axis])
     pieces, whole = _pieces(fusion_barrier(array), axis, length), array.shape[axis] // length
     parts = fusion_barrier(functools.reduce(combine, pieces[:whole])), *pieces[whole:]
@@ -185,9 +185,8 @@ def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
     shape, dtype = _result_shape(equation), equation.outvars[0].aval.dtype
     if len(contracted[0]) != 1 or dtype not in (np.float32, np.float64):
         return None
-    if not isinstance(
-        equation.params["precision"], tuple | None
-    ):  # an algorithm, with its rounding
+    # Any other precision names an algorithm, whose rounding a plain sum would not follow.
+    if not isinstance(equation.params["precision"], tuple | None):
         return None
     terms = operands[0].shape[contracted[0][0]]
     if not 0 < terms <= _LONGEST_UNROLLED or terms * math.prod(shape) > _LARGEST_UNROLLED_PRODUCT:
@@ -201,11 +200,11 @@ def _dot(equation: Any, operands: list[Value], seeds: int) -> Any:
         axes = [*range(len(common)), *range(place, place + len(own)), len(shape)]
         factors.append([lax.broadcast_in_dim(term, (*shape, seeds), axes) for term in array])
         place += len(own)
-    return _kept(functools.reduce(lax.add, map(lax.mul, *factors)), terms)
+    return _computed_once(functools.reduce(lax.add, map(lax.mul, *factors)), terms)
 
 
-def _kept(result: Array, terms: int) -> Array:
-    """Written out, a sum looks cheap enough to XLA to repeat for each element that uses it."""
+def _computed_once(result: Array, terms: int) -> Array:
+    """Put an unrolled sum behind a barrier, or XLA repeats it for each element that uses it."""
     return (
         fusion_barrier(result)
         if terms > 2 and jnp.issubdtype(result.dtype, jnp.floating)

@@ -1,4 +1,9 @@
-"""Inside `shard_map`, the part of a value's type that says along which axes it differs."""
+"""What JAX's types record about a mesh of devices.
+
+Inside `shard_map`, a value's type names the axes along which it differs between devices, and a
+loop must keep that type. A method's state starts out alike on all devices and then differs, so a
+run is traced with those names taken off.
+"""
 
 from typing import Any
 

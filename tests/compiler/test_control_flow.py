@@ -29,6 +29,6 @@ def test_select_is_where_for_few_leaves_and_for_many(count):
     assert select(jnp.array(True), first, second)[-2] is shared
 
 
-def test_once_keeps_values_and_gradients():
+def test_a_fusion_barrier_keeps_values_and_gradients():
     value, slope = jax.jit(jax.value_and_grad(lambda x: fusion_barrier({"y": x * x})["y"] * x))(2.0)
     assert (value, slope) == (8, 12)
