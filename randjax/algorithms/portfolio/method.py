@@ -36,7 +36,8 @@ def portfolio(*members: str | Algorithm, **options: Any) -> Algorithm:
     fresh measurements. The members trust `Task.scale`, so put a `warm_up` around the portfolio.
 
     Args:
-        members: Registered names or `Algorithm`s. The first has the first turn.
+        members: Registered names or `Algorithm`s. List the most local first: it has the first
+            turn, and it refines what the later ones find.
         options: `turn`, `favour`, `patience`, `optimism`, `evidence` and `finish`, as in `Auto`.
     """
     return Portfolio(members=tuple(map(read_method, members)), **options)
@@ -49,7 +50,7 @@ class TurnOptions(Algorithm):
     favour: Number = number(3.0, at_least=1)
     patience: Number = number(50.0, above=0)
     optimism: Number = number(5.0, above=0)
-    evidence: Number = number(1.5, at_least=0)
+    evidence: Number = number(2.0, at_least=0)
     finish: Number = number(0.4, at_least=0, at_most=1)
 
 
@@ -99,6 +100,7 @@ class Portfolio(TurnOptions):
             noise=task.noise or NoiseEstimate.unknown(task.dtype),
             active=jnp.int32(0),
             turn_spent=zero,
+            turn_value=zero + jnp.inf,
             handing_over=jnp.array(False),
             begun=(order == 0).astype(jnp.int32),
             rates=jnp.zeros(len(order), task.dtype),
@@ -117,7 +119,7 @@ class Portfolio(TurnOptions):
         rows = _rows(jax.eval_shape(lambda: self._proposals(key, state, task)))
         values = jnp.full(rows, jnp.nan, task.dtype)
         incumbent = Incumbent(
-            task.x0, zero + jnp.inf, values, state.active, jnp.array(True), runs, order == 0
+            task.x0, zero + jnp.inf, values, state.active, jnp.array(True), runs, order >= 0
         )
         return state._replace(incumbent=incumbent)
 
@@ -205,8 +207,9 @@ class Portfolio(TurnOptions):
         seen = state.task_of(run, task)
         told = _like(run.state, member.update(run.state, own, values[:rows], seen))
         run = run.observing(_answer(member, told, seen), own.x, values[:rows], own.mask)
-        ended = member.converged(told, seen) | turns.has_ended(self, state, run, task)
-        return run._replace(state=told, ended=ended)
+        converged = jnp.asarray(member.converged(told, seen))
+        ended = converged | turns.has_ended(self, state, run, task)
+        return run._replace(state=told, converged=converged, ended=ended)
 
 
 def _answer(member: Algorithm, state: Any, task: Task) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ class Run(NamedTuple):
         record, record_age: The lowest such estimate, and the age at which it was set.
         spread: How far its latest values typically lay from that estimate.
         reach: How far its latest points lay from its answer, in units of `scale`.
+        converged: The member says that it has nothing more to try.
         ended: It has converged, stalled or fallen hopelessly behind, or has not begun.
     """
 
@@ -40,6 +41,7 @@ class Run(NamedTuple):
     record_age: Float[Array, ""]
     spread: Float[Array, ""]
     reach: Float[Array, " d"]
+    converged: Bool[Array, ""]
     ended: Bool[Array, ""]
 
     def observing(
@@ -55,7 +57,8 @@ class Run(NamedTuple):
         # A geometric mean is not upset by a wild value.
         logs = jnp.log(abs(values - value))
         typical = jnp.exp(jnp.mean(logs, where=jnp.isfinite(logs)))
-        spread = jnp.where(self.spread > 0, self.spread ** (1 - _RATE) * typical**_RATE, typical)
+        # It falls slowly, since a batch that repeats the answer shows only the noise.
+        spread = jnp.maximum(self.spread ** (1 - _RATE) * typical**_RATE, typical)
         squares = jnp.mean(
             ((points - x[None]) / self.scale[None]) ** 2, axis=0, where=mask[:, None]
         )
@@ -79,7 +82,7 @@ class Incumbent(NamedTuple):
         leader: The member whose run found it.
         current: That run is still the member's present one.
         runs: The members' runs at that time, from which the leader's can be resumed.
-        followed: The members that have begun a run from this one's answer.
+        followed: The members that have refined this run's answer, or that are not to.
     """
 
     x: Float[Array, " d"]
@@ -90,12 +93,18 @@ class Incumbent(NamedTuple):
     runs: tuple[Run, ...]
     followed: Bool[Array, " m"]
 
+    @property
+    def run(self) -> Run:
+        """The run that found it, less the member's state."""
+        return run_of(self.runs, self.leader)
+
 
 class PortfolioState(NamedTuple):
     """The members' runs, and the account of the budget.
 
     Attributes:
-        active: The member whose turn it is, and `turn_spent` the evaluations of that turn.
+        active: The member whose turn it is.
+        turn_spent, turn_value: The evaluations of that turn, and its run's value before them.
         handing_over: The turn is over, and the next batch measures its answer.
         begun: How many runs each member has begun.
         rates: By how much each member's last turn lowered the incumbent, for each evaluation.
@@ -107,6 +116,7 @@ class PortfolioState(NamedTuple):
     noise: NoiseEstimate
     active: Int[Array, ""]
     turn_spent: Float[Array, ""]
+    turn_value: Float[Array, ""]
     handing_over: Bool[Array, ""]
     begun: Int[Array, " m"]
     rates: Float[Array, " m"]

@@ -19,6 +19,9 @@ from randjax.core.task import Task
 _PROOFS_OF_EXACTNESS = 4
 # A run's spread means little before so many batches.
 _FIRST_BATCHES = 4
+# A run that is still behind when it has narrowed to this share of the scale has found a known
+# minimum or a worse one.
+_NARROW = 3e-3
 # A global restart gets this share of the widest scale, and a hop at least this share of that.
 _GLOBAL_ZOOM, _NARROWEST_HOP = 0.5, 0.03
 
@@ -34,7 +37,8 @@ def begin_run(
     zero = jnp.zeros((), task.dtype)
     unknown, reach = zero + jnp.inf, jnp.ones(task.dim, task.dtype)
     x, scale, step = start
-    run = Run(None, x, scale, step, zero, zero, x, unknown, unknown, zero, zero, reach, zero > 0)
+    no = jnp.array(False)
+    run = Run(None, x, scale, step, zero, zero, x, unknown, unknown, zero, zero, reach, no, no)
     return run._replace(state=as_arrays(member.start(key, state.task_of(run, task)), task))
 
 
@@ -54,19 +58,21 @@ def has_ended(options: Any, state: PortfolioState, run: Run, task: Task) -> Bool
     """Whether the active run has stopped gaining, or gains too little ever to lead."""
     waited = run.age - run.record_age
     stalled = waited > jnp.maximum(options.patience + 3 * task.dim, run.record_age)
+    # Once no other run would have time, a leader that averages noise has nothing to make way for.
+    stalled &= ~(state.leads & state.noise.stochastic & ~_has_room(options, state, task))
+    rounded = run.spread <= float(jnp.finfo(task.dtype).eps) ** 0.75 * abs(run.value)
     # In d dimensions, the values about a point vary by some 1/√d of its height above the minimum.
-    reachable = options.optimism * (task.dim + 1) ** 0.5 * run.spread
-    hopeless = (run.value - state.incumbent.value > reachable) & (run.spread > 0) & ~state.leads
-    hopeless &= (run.age > _FIRST_BATCHES) & (run.spent > 2 * (task.dim + 1))
-    # Once no other run would have time, the leader has nothing to make way for.
-    return hopeless | (
-        stalled & ~(state.leads & state.noise.stochastic & ~_has_room(options, state, task))
-    )
+    behind = jnp.where(state.leads, 0, run.value - state.incumbent.value)
+    hopeless = behind > options.optimism * (task.dim + 1) ** 0.5 * run.spread
+    is_narrow = jnp.all(run.reach * run.scale < _NARROW * task.scale)
+    hopeless |= is_narrow & (behind > 0) & ~_is_alive(state) & ~state.noise.stochastic
+    has_spread = (run.spread > 0) & (run.age > _FIRST_BATCHES) & (run.spent > 2 * (task.dim + 1))
+    return stalled | (has_spread & (rounded | hopeless))
 
 
 def is_over(options: Any, state: PortfolioState, task: Task) -> Bool[Array, ""]:
     """Whether the turn has had its evaluations, or must leave the rest to the leader."""
-    yields = state.noise.stochastic & ~state.leads & (_room(options, state, task) <= 0)
+    yields = ~state.leads & _is_alive(state) & (_room(options, state, task) <= 0)
     return state.run.ended | yields | (state.turn_spent >= _turn(options, task))
 
 
@@ -88,13 +94,16 @@ def hand_over(
         return noise.with_repeat(values[i], values[i + 1])
 
     state = state._replace(noise=jax.lax.fori_loop(0, len(values) - 1, with_pair, state.noise))
-    incumbent = _judged(options, state, values)
-    fall = state.incumbent.value - incumbent.value
+    incumbent, wins = _judged(options, state, values)
+    run, fall = state.run, jnp.where(wins, state.incumbent.value - incumbent.value, 0)
     active = jnp.arange(len(state.runs)) == state.active
-    rate = jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0) / jnp.maximum(state.turn_spent, 1), 0)
+    rate = jnp.where(jnp.isfinite(fall), fall / jnp.maximum(state.turn_spent, 1), 0)
     rates = jnp.where(active, rate, state.rates)
-    gains_most = (fall > 0) & (rate >= jnp.max(rates))
-    price = jnp.where(gains_most, 1, options.favour) * state.begun.astype(task.dtype)
+    # A challenger is worth its turns while one more like the last would take the lead.
+    closes_in = ~state.leads & ~run.ended
+    closes_in &= state.turn_value - run.value > jnp.maximum(run.value - incumbent.value, run.spread)
+    gains = (wins & (rate >= jnp.max(rates))) | closes_in
+    price = jnp.where(gains, 1, options.favour) * state.begun.astype(task.dtype)
     state = state._replace(
         incumbent=incumbent,
         rates=rates,
@@ -102,7 +111,15 @@ def hand_over(
         turn_spent=jnp.zeros_like(state.turn_spent),
         handing_over=jnp.array(False),
     )
-    return _next_turn(options, key, state, task)
+    state = _next_turn(options, key, state, task)
+    return state._replace(turn_value=state.run.value)
+
+
+def _is_alive(state: PortfolioState) -> Bool[Array, ""]:
+    """Whether the incumbent's run can go on. Under noise it gains by averaging, even if stalled."""
+    incumbent, run = state.incumbent, state.incumbent.run
+    alive = jnp.where(state.noise.stochastic, ~run.converged, incumbent.current & ~run.ended)
+    return alive & (incumbent.value < jnp.inf)
 
 
 def _turn(options: Any, task: Task) -> Float[Array, ""]:
@@ -119,48 +136,48 @@ def _has_room(options: Any, state: PortfolioState, task: Task) -> Bool[Array, ""
     return _room(options, state, task) >= _turn(options, task)
 
 
-def _judged(options: Any, state: PortfolioState, values: Float[Array, " b"]) -> Incumbent:
-    """A challenger must be shown to be better. The leader moves on unless shown to be worse."""
-    old, measured = state.incumbent, ~jnp.isnan(values)
-    value = median(values, measured)
-    # Mann and Whitney's test uses only ranks, so it holds for any law of the noise.
-    pairs = measured[:, None] & ~jnp.isnan(old.values)[None]
-    wins = jnp.sum(values[:, None] < old.values[None], dtype=value.dtype)
-    losses = jnp.sum(values[:, None] > old.values[None], dtype=value.dtype)
-    count = jnp.sum(pairs, dtype=value.dtype)
-    sizes = jnp.sum(measured, dtype=value.dtype) + jnp.sum(
-        ~jnp.isnan(old.values), dtype=value.dtype
-    )
-    z = (wins - losses) / jnp.sqrt(jnp.maximum(count * (sizes + 1) / 3, 1))
-    convinces = z > jnp.where(state.leads, -2 * options.evidence, options.evidence)
-    lower = (value < old.value) | (state.leads & (value == old.value))
-    replaces = jnp.where(state.noise.stochastic & (old.value < jnp.inf), convinces, lower)
-    replaces &= value < jnp.inf
-    followed = jnp.where(state.leads, old.followed, jnp.arange(len(state.runs)) == state.active)
-    new = Incumbent(state.run.x, value, values, state.active, jnp.array(True), state.runs, followed)
-    return select(replaces, new, old._replace(current=old.current & ~state.leads))
+def _judged(
+    options: Any, state: PortfolioState, values: Float[Array, " b"]
+) -> tuple[Incumbent, Bool[Array, ""]]:
+    """The next incumbent, and whether the turn's answer was shown to be better than the last."""
+    old, run, measured = state.incumbent, state.run, ~jnp.isnan(values)
+    # Among outliers, a value that recurs is the true one.
+    copies = jnp.sum(values[:, None] == values[None], axis=1)
+    recurs = state.noise.outliers & (jnp.max(copies) > 1)
+    value = jnp.where(recurs, values[jnp.argmax(copies)], median(values, measured))
+
+    z, by_test = _z_score(values, old.values), state.noise.stochastic & (old.value < jnp.inf)
+    wins = jnp.where(by_test, z > options.evidence, value < old.value)
+    # Averaging gains less than a batch can show. So the leader moves on unless shown to be worse,
+    # and a run that can refine further than the leader's needs only the better half of the ranks.
+    refines = ~run.converged & (old.run.converged | (state.active < old.leader))
+    needed = jnp.where(state.leads, -options.evidence, jnp.where(refines, 0, options.evidence))
+    holds = jnp.where(by_test, z > needed, state.leads & (value == old.value))
+    followed = jnp.where(state.leads, old.followed, jnp.arange(len(state.runs)) >= state.active)
+    new = Incumbent(run.x, value, values, state.active, jnp.array(True), state.runs, followed)
+    kept = old._replace(current=old.current & ~state.leads)
+    return select((wins | holds) & (value < jnp.inf), new, kept), wins
+
+
+def _z_score(new: Float[Array, " b"], old: Float[Array, " b"]) -> Float[Array, ""]:
+    """How surely `new` lies below `old`, by Mann and Whitney's test. It holds for any noise law."""
+    n, m = (jnp.sum(~jnp.isnan(values), dtype=values.dtype) for values in (new, old))
+    lead = jnp.sum(new[:, None] < old[None], dtype=n.dtype)
+    lead -= jnp.sum(new[:, None] > old[None], dtype=n.dtype)
+    return lead / jnp.sqrt(jnp.maximum(n * m * (n + m + 1) / 3, 1))
 
 
 def _next_turn(
     options: Any, key: PRNGKeyArray, state: PortfolioState, task: Task
 ) -> PortfolioState:
     """The least charged member goes on or restarts. With no room for that, the leader goes on."""
-    incumbent = state.incumbent
-    leading = run_of(incumbent.runs, incumbent.leader)
-    converged = jnp.stack(
-        [
-            jnp.asarray(member.converged(run.state, state.task_of(run, task)))
-            for member, run in zip(options.members, incumbent.runs, strict=True)
-        ]
-    )[incumbent.leader]
-    # Under noise a run that shows no gain still gains by averaging.
-    alive = jnp.where(state.noise.stochastic, ~converged, incumbent.current & ~leading.ended)
-    finishes = alive & ~_has_room(options, state, task) & (incumbent.value < jnp.inf)
+    incumbent, alive = state.incumbent, _is_alive(state)
+    finishes = alive & ~_has_room(options, state, task)
     active = jnp.where(finishes, incumbent.leader, jnp.argmin(state.charges)).astype(jnp.int32)
     restarts = ~finishes & run_of(state.runs, active).ended
     is_active = jnp.arange(len(state.runs)) == active
     follows = alive & ~jnp.any(is_active & incumbent.followed)
-    start = _start(key, state, leading, follows, jnp.sum(is_active * state.begun), task)
+    start = _start(key, state, follows, jnp.sum(is_active * state.begun), task)
 
     def next_run(i: int, member: Algorithm) -> Run:
         fresh = begin_run(member, sampling.fold_in(key, 2), state, start, task)
@@ -181,11 +198,11 @@ def _next_turn(
 
 
 def _start(
-    key: PRNGKeyArray, state: PortfolioState, leading: Run, follows: Array, begun: Array, task: Task
+    key: PRNGKeyArray, state: PortfolioState, follows: Array, begun: Array, task: Task
 ) -> tuple[Array, Array, Array]:
     """The point, the scale and the first step of a member's run, after it has `begun` so many.
 
-    It follows a leader that is still gaining, from where that stands and as far as that reaches.
+    It follows a later member that leads and can go on, from where that stands and as far as it reaches.
     Otherwise its first run is a wide one about the incumbent. Later ones alternate between a random
     point of the box and a hop: part of the way there, with that share of the scale.
     """
@@ -201,6 +218,6 @@ def _start(
         begun == 0, (best, task.scale, step), (x, hop * _GLOBAL_ZOOM * wide.scale, hop * step)
     )
     finest = float(jnp.finfo(task.dtype).eps) * (abs(best) + task.scale)
-    reach = jnp.maximum(leading.reach * leading.scale, finest)
+    reach = jnp.maximum(state.incumbent.run.reach * state.incumbent.run.scale, finest)
     x, scale, step = select(follows, (best, reach, task.dim**0.5 * reach), start)
     return task.snap(task.clip(x)), scale, step

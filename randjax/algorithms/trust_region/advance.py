@@ -80,10 +80,12 @@ def _check_outliers(local: LocalSearch) -> LocalSearch:
     suspect &= local.outliers & ~(repeated & (values == local.readings))
     suspect &= request.wanted & (local.checks < _MOST_CHECKS) & jnp.isfinite(values)
     suspect &= (local.measuring == ADVANCE) | (local.measuring == CENTRE)
+    # A suspect is likely to differ from its first repeat, so that pair counts only if it ties.
     row = jnp.argmax(request.wanted)
+    counts = repeated & ((local.checks > 1) | (values[row] == local.readings[row]))
     again = replications.order(request.points, suspect, request.repeats, request.shared)
     return local._replace(
-        noise=noise.with_repeat(values[row], jnp.where(repeated, local.readings[row], jnp.inf)),
+        noise=noise.with_repeat(values[row], jnp.where(counts, local.readings[row], jnp.inf)),
         request=select(suspect.any(), again, request),
         readings=jnp.where(request.wanted | ~repeated, values, local.readings),
         checks=jnp.where(suspect.any(), local.checks + 1, 0),

@@ -21,6 +21,9 @@ from randjax.core.task import Task
 MAX_WHOLE_DIM = 40
 _BLOCK, _POINTS_PER_BLOCK = 8, 32
 _FASTEST_NARROWING = 0.1
+# Without restarts, the search gives up once noise has hidden the gains of so many points for each
+# dimension, if the budget left is so many times what it has spent: another method may do better.
+_HALTED_POINTS, _TIME_FOR_ANOTHER = 8, 5
 # With a `max_batch_size`, one fit serves a point for every 200 evaluations that the budget has for
 # each dimension. The first 30 for each dimension come singly, in case the run is stopped early.
 _BUDGET_FOR_A_POINT, _SINGLE_POINTS = 200, 30
@@ -123,7 +126,9 @@ class Sweeps(Algorithm):
             else local.region.ended | (local.points >= _POINTS_PER_BLOCK)
         )
         if whole and not self.options.restarts:
-            return state._replace(local=local, stopped=ends)
+            halted = local.region.unclear > _HALTED_POINTS * (task.dim + 1)
+            halted &= left > _TIME_FOR_ANOTHER * state.spent
+            return state._replace(local=local, stopped=ends | halted)
         span = jnp.where(state.first_span == 0, local.region.span, 0)
         state = state._replace(
             local=local, first_span=jnp.where(span < jnp.inf, state.first_span + span, 0)
@@ -136,7 +141,8 @@ class Sweeps(Algorithm):
         """Let one fit serve several points in a long run, unless noise is being averaged."""
         several = (spent > _SINGLE_POINTS * task.dim) & ~local.noise.stochastic
         count = jnp.where(several, task.budget // (_BUDGET_FOR_A_POINT * task.dim), 1)
-        width = jnp.clip(count, self.options.batch_size, len(local.region.asked))
+        width = jnp.maximum(jnp.minimum(count, task.dim + 1), self.options.batch_size)
+        width = jnp.minimum(width, len(local.region.asked))
         return local._replace(region=local.region._replace(width=width.astype(jnp.int32)))
 
     def _next_search(

@@ -18,6 +18,8 @@ _AT_CENTRE, _AT_MINIMUM, _AT_EDGE = range(3)
 _TURNS = 6
 # In standard deviations of the noise: the gain that one value can confirm.
 _VISIBLE_GAIN = 0.4
+# A regression is worth its points while it spans this many times the noise of a single value.
+_CLEAR_SPAN = 10.0
 _BLUR_OF_KINKS = 30.0
 
 
@@ -73,6 +75,8 @@ def plan(
     frame, inverse, resolved = frames.confined(frame, centre, scale, task)
     info, span = jnp.finfo(task.dtype), fit.unit * fit.span
     flat = fit.sound & fit.informed & (span <= float(info.eps) * abs(region.value))
+    clear = (fit.span > _CLEAR_SPAN * fit.error * jnp.sqrt(kind.repeats)) & ~fit.model.warped
+    clear &= learns
     return Region(
         centre,
         value=region.value + fit.unit * height,
@@ -87,6 +91,7 @@ def plan(
         length=jnp.linalg.norm(step.z) / growth,
         repairs=repairs,
         hidden=jnp.where(learns, region.hidden + region.width, region.hidden),
+        unclear=jnp.where(clear, 0, region.unclear + jnp.where(learns, region.width, 0)),
         span=jnp.minimum(span, float(info.max)),
         ended=~resolved | flat | ~jnp.isfinite(region.value),
         constrained=constrained,

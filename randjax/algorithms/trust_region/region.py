@@ -32,6 +32,7 @@ class Region(NamedTuple):
         length: |z| of the first.
         repairs: Those since the region last shrank for a failed step.
         hidden: The points asked for while noise hid the gains.
+        unclear: Those of them since the model last held far above the noise.
         span: By how much the model varies over the region.
         ended: Rounding hides the region, or what the model promises in it.
         constrained: Under constraints, what their repair needs to complete a step.
@@ -50,6 +51,7 @@ class Region(NamedTuple):
     length: Float[Array, ""]
     repairs: Int[Array, ""]
     hidden: Int[Array, ""]
+    unclear: Int[Array, ""]
     span: Float[Array, ""]
     ended: Bool[Array, ""]
     constrained: constrained_step.ConstrainedStep | None = None
@@ -93,6 +95,7 @@ def begin(centre: Float[Array, " d"], steps: Float[Array, " d"], rows: int, task
         length=zero,
         repairs=never,
         hidden=never,
+        unclear=never,
         span=zero + jnp.inf,
         ended=jnp.array(False),
         constrained=constrained_step.begin(centre, task),
