@@ -1,6 +1,8 @@
 """What `minimize` returns."""
 
+import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -53,11 +55,12 @@ class Result(eqx.Module):
 
     Attributes:
         x: The answer, in `x0`'s structure.
-        value: The mean of fresh measurements at `x`; with `confirm=0`, the method's estimate.
+        value: The mean of fresh measurements at `x`, which had no part in choosing it. With
+            `confirm=0`, the method's estimate.
         value_error: The standard error of `value`: 0 if it is exact, NaN if it is unknown.
         evaluations: How often the objective was evaluated, confirmation included.
         success: The answer has a finite value, and the target, if any, was reached.
-        improved: Something beat `x0`. If not, the answer is `x0` itself.
+        improved: The answer beat `x0`. Under noise, that takes a lead beyond the noise.
         history: The checkpoints that `history=` asked for, or `None`.
         state: The method's last state. It always minimises, so `maximize` negates its values.
     """
@@ -126,6 +129,16 @@ class Result(eqx.Module):
             "success": f"{np.sum(self.success)} of {values.size}",
             **({"improved": f"nothing beat x0 in {unmoved} of {values.size}"} if unmoved else {}),
         }
+
+
+def make_result(*, status: Any, violation: Any, flat: Any, **fields: Any) -> Result:
+    """A `Result`, for a driver. `flat` is the answer's coordinates, under constraints."""
+    return Result(_status=status, _violation=violation, _flat=flat, **fields)
+
+
+def with_violation(result: Result, measure: Callable[[Any], Any]) -> Result:
+    """`result` with the violation that `measure` finds at its answer's coordinates."""
+    return dataclasses.replace(result, _violation=measure(result._flat))
 
 
 class _Text(str):

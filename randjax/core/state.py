@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from randjax.core.constraints.feasible_set import FeasibleSet
-from randjax.core.recall import Recall
+from randjax.core.recent_values import RecentValues
 from randjax.core.task import Task
 from randjax.variables.layout import Layout
 
@@ -119,8 +119,31 @@ class State(eqx.Module):
     # The words of the key from which the run's shared streams come.
     _stream_seed: UInt32[Array, " words"] | None = eqx.field(default=None, repr=False)
     _origin: Origin | None = eqx.field(default=None, static=True, repr=False)
-    _recall: Recall | None = eqx.field(default=None, repr=False)
+    _recall: RecentValues | None = eqx.field(default=None, repr=False)
     _constraints: FeasibleSet | None = eqx.field(default=None, repr=False)
+
+
+# State files name each leaf by its field, so those names stay. Drivers use these functions.
+
+
+def layout_of(state: State) -> Layout:
+    """What turns the run's flat points into `x0`'s structure."""
+    return state._layout
+
+
+def origin_of(state: State) -> Origin | None:
+    """The method that made the state. A wrapper's inner run has none."""
+    return state._origin
+
+
+def screening_of(batch: Batch) -> tuple[Bool[Array, ""] | bool, Bool[Array, " b"] | None]:
+    """Whether the budget covers the whole batch, and which of its rows are free."""
+    return batch._whole, batch._free
+
+
+def with_screening(batch: Batch, whole: Any, free: Any, flat: Any) -> Batch:
+    """Undo `screening_of` for a batch that was taken apart, given its `flat` points if needed."""
+    return dataclasses.replace(batch, _whole=whole, _free=free, _flat=flat)
 
 
 def flat_points(state: State, batch: Batch) -> Float[Array, "b d"]:

@@ -4,7 +4,6 @@ Points and values pass a fusion barrier here, so that XLA computes them once for
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -97,7 +96,7 @@ def propose(
     size = len(x)
     mask = jnp.ones(size, bool) if batch.mask is None else batch.mask
     guide = cast_floats(batch.guide or Guide.plain(task), task.dtype) if task.constrained else None
-    x, mask, free, distance = screening.screen(state, x, mask, guide)
+    x, mask, free, _, distance = screening.screen_in_program(state, x, mask, guide)
     whole = running
     if size > 1:
         counts = jnp.cumsum(mask, dtype=jnp.int32)
@@ -128,7 +127,7 @@ def ask(algorithm: Hooks, key: PRNGKeyArray, state: State) -> Batch:
     return dataclasses.replace(batch, _asked=state._layout.flatten_rows(batch.x))
 
 
-def tidy(
+def _tidy(
     state: State, batch: Batch, values: Float[Array, " b"]
 ) -> tuple[State, Batch, Float[Array, " b"]]:
     """The state with any repeats noted, and the batch and its values as a method sees them."""
@@ -146,20 +145,11 @@ def tidy(
 
 
 def absorb(
-    algorithm: Hooks,
-    state: State,
-    batch: Batch,
-    values: Float[Array, " b"],
-    update: Callable[..., Any] | None = None,
+    algorithm: Hooks, state: State, batch: Batch, values: Float[Array, " b"]
 ) -> tuple[State, Float[Array, " b"]]:
-    """The state after a batch, and the values as the method saw them.
-
-    Args:
-        update: What is left of the method's own, if its pieces have done the rest.
-    """
-    state, flat, values = tidy(state, batch, values)
-    update = update or cast_floats(algorithm, state.task.dtype).update
-    method = update(state.method, flat, values, state.task)
+    """The state after a batch, and the values as the method saw them."""
+    state, flat, values = _tidy(state, batch, values)
+    method = cast_floats(algorithm, state.task.dtype).update(state.method, flat, values, state.task)
     method = conform(state.method, method, algorithm, "update")
 
     count = jnp.sum(batch.mask, dtype=jnp.int32)
@@ -237,6 +227,18 @@ def collapsed(algorithm: Hooks, state: State) -> Bool[Array, ""] | bool:
 def done(algorithm: Hooks, state: State) -> Bool[Array, ""]:
     """Whether further steps change nothing."""
     return (state.evaluations >= state.limit) | converged(algorithm, state)
+
+
+def phase_of(algorithm: Hooks, state: State) -> tuple[tuple[str, ...], Int[Array, ""]]:
+    """The names of the method's phases, and the place among them of the one that `state` is in."""
+    task = state.task.replace(phases=None)
+    flags = cast_floats(algorithm, task.dtype).phases(state.method, task)
+    return tuple(flags), jnp.argmax(jnp.array(list(flags.values()))).astype(jnp.int32)
+
+
+def in_phases(state: State, names: tuple[str, ...] | None) -> State:
+    """`state` with a task that tells the hooks that it is in one of these phases."""
+    return dataclasses.replace(state, task=state.task.replace(phases=names))
 
 
 def _observe(state: State, x: Float[Array, "n d"], values: Float[Array, " n"]) -> State:

@@ -14,14 +14,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from randjax.checks.fields import is_traced
 from randjax.core.algorithm import Algorithm
 from randjax.core.result import Result
-from randjax.drivers import segments
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim
 from randjax.drivers.checkpoints.settings import BLACK_BOX, JAX_FUNCTION, Settings
-from randjax.drivers.launch import launch
 from randjax.drivers.plan import Arguments, Plan, make_plan
 from randjax.drivers.progress import Progress, Watcher, progress_bar
-from randjax.drivers.stepwise.loop import run_black_box
-from randjax.drivers.traced import meshes
+from randjax.drivers.stepwise.box_evaluator import run_black_box
+from randjax.drivers.stepwise.jax_evaluator import is_short, run_jax_function
+from randjax.drivers.traced import meshes, segments
 from randjax.objectives.black_box import BlackBox
 from randjax.objectives.objective import Objective
 
@@ -65,9 +64,10 @@ def minimize(
             else `max(|x0|, 1)`.
         args: Further arguments for `fn`.
         target: Stop once an observed value reaches it.
-        confirm: How many evaluations measure the answer afresh, for `value` and `value_error`.
-            By default 2% of the budget, from 4 to 200, or one for a deterministic objective.
-            With 0, `value` is the method's own estimate.
+        confirm: How many evaluations measure the method's answer afresh, for `value` and
+            `value_error`. With 0, `value` is the method's own estimate. By default one for a
+            deterministic objective. Under noise the default is 2% of the budget, from 4 to 200,
+            and some of them let the start and the lowest point seen challenge that answer.
         history: How many log-spaced checkpoints to keep in `result.history`.
         progress: Show a progress bar.
         checkpoint: A folder. The same call continues a killed run from it, and a larger
@@ -133,7 +133,7 @@ def _optimize(
     else:
         plan = make_plan(given, sign=sign, deterministic=not Objective(fn, args).noisy)
         plan.layout.check_traceable()
-        kind, drive = JAX_FUNCTION, _run_traced
+        kind, drive = JAX_FUNCTION, _run_jax
         if (progress or folder is not None or callback) and _under_transformation(args, plan):
             if folder is not None or callback is not None:
                 name = "callback" if folder is None else "checkpoint"
@@ -159,7 +159,7 @@ def _under_transformation(*arguments: Any) -> bool:
     return is_traced(arguments, jax.device_put(0))
 
 
-def _run_traced(
+def _run_jax(
     plan: Plan,
     fn: Callable[..., ArrayLike],
     args: tuple[Any, ...],
@@ -168,11 +168,13 @@ def _run_traced(
 ) -> Result:
     def run(args: tuple[Any, ...]) -> Result:
         objective = Objective(fn, args)
-        if checkpoint is not None or watcher.watches:
-            return segments.run(plan, objective, checkpoint, watcher)
         if _under_transformation(objective, plan):
             return meshes.run(plan, objective)
-        result = launch(plan, objective)
+        if is_short(plan, objective):
+            return run_jax_function(plan, objective, checkpoint, watcher)
+        if checkpoint is not None or watcher.watches:
+            return segments.run(plan, objective, checkpoint, watcher)
+        result = meshes.run(plan, objective)
         return dataclasses.replace(result, x=plan.layout.labelled(result.x))
 
     # Python numbers become arrays, so that new values do not recompile. If the objective needs

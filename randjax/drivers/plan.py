@@ -5,6 +5,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
@@ -13,13 +14,12 @@ from randjax import registry, sampling
 from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import is_traced, whole_number
 from randjax.checks.keys import neighbour, read_key
-from randjax.core import transitions
+from randjax.core import screening, transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.constraints.repair import Repairer
 from randjax.core.constraints.start import constrain
 from randjax.core.known import padded, read_known
-from randjax.core.recall import Recall
 from randjax.core.state import State
 from randjax.core.task import Task, read_budget, read_task
 from randjax.core.trees import floats_as_leaves
@@ -58,7 +58,8 @@ class Plan(eqx.Module):
         marks: The counts at which to keep history.
         valid: Whether the traced arguments were valid; known ones were checked already.
         default_confirm: The user left `confirm` to us.
-        recalls: The state keeps values, because the objective is exact and points will recur.
+        caches_values: The state keeps values, because the objective is exact and points will recur.
+        legacy: It replays a journal that was written before the answer had challengers.
         feasible: Under `constraints`, whether a start was found. If not, nothing is evaluated.
     """
 
@@ -74,7 +75,8 @@ class Plan(eqx.Module):
     valid: Bool[Array, ""]
     sign: int = eqx.field(static=True)
     default_confirm: bool = eqx.field(static=True)
-    recalls: bool = eqx.field(default=False, static=True)
+    caches_values: bool = eqx.field(default=False, static=True)
+    legacy: bool = eqx.field(default=False, static=True)
     constraints: FeasibleSet | None = None
     feasible: Bool[Array, ""] | None = None
 
@@ -83,14 +85,19 @@ class Plan(eqx.Module):
         count = self.budget - self.task.budget
         return count if self.feasible is None else count * self.feasible.astype(np.int32)
 
+    @property
+    def selects(self) -> bool:
+        """Whether the lowest point and the start may challenge a noisy run's answer."""
+        return self.default_confirm and not (self.legacy or self.algorithm.traits.constrained)
+
     def repairer(self) -> Repairer | None:
         """What moves points into the constraints, if there are any."""
         constraints = self.constraints
         return None if constraints is None else Repairer(constraints, self.layout, self.task)
 
     def for_programs(self) -> "Plan":
-        """This plan less what a driver on the host deals with itself."""
-        return dataclasses.replace(self, known=None, constraints=None)
+        """This plan less what the stepwise loop deals with in Python."""
+        return dataclasses.replace(self, known=None, constraints=None, legacy=False)
 
     def search_key(self, step: Int[Array, ""]) -> PRNGKeyArray:
         return neighbour(self.key, lane=_SEARCH, step=step)
@@ -101,28 +108,30 @@ class Plan(eqx.Module):
     def confirm_key(self, step: Int[Array, ""]) -> PRNGKeyArray:
         return neighbour(self.key, lane=_CONFIRM, step=step)
 
+    def confirm_words(self, steps: Int[np.ndarray, " n"]) -> np.ndarray:
+        """The words of these steps' `confirm_key`, with nothing to compile."""
+        return np.stack([jax.random.key_data(self.confirm_key(step)) for step in steps.tolist()])
+
     def begin(self) -> State:
+        """The state before the first evaluation."""
         key = neighbour(self.key, lane=_START)
         streams = neighbour(self.key, lane=_START, step=1)  # They take this lane's later steps.
         algorithm, task = self.algorithm, self.task
         state = transitions.begin_run(algorithm, key, streams, task, self.layout, task.budget)
-        if self.recalls:
-            state = dataclasses.replace(state, _recall=Recall.empty(task))
-        if self.constraints is not None:
-            state = dataclasses.replace(state, _constraints=self.constraints)
+        state = screening.equip(state, self.constraints, caches=self.caches_values)
         return state if self.known is None else transitions.inform(algorithm, state, *self.known)
 
     def reached(self, state: State) -> Bool[Array, ""] | bool:
         """Whether an observed value has reached the target."""
         if self.target is None:
             return False
-        return (state.best_value <= self.target) & jnp.isfinite(state.best_value)
+        return (state.best_value <= self.target) & (state.best_value < np.inf)
 
     def finished(self, state: State) -> Bool[Array, ""]:
         ended = transitions.done(self.algorithm, state) | self.reached(state)
         return ended if self.feasible is None else ended | ~self.feasible
 
-    def checkpoint(self, state: State) -> tuple[Float[Array, " d"], Array, Array]:
+    def entry(self, state: State) -> tuple[Float[Array, " d"], Array, Array]:
         """One entry of the history: the answer, its estimated value and the lowest value."""
         return *transitions.answer(self.algorithm, state), state.best_value
 
@@ -146,7 +155,7 @@ class Plan(eqx.Module):
         return dataclasses.replace(self, algorithm=floats_as_leaves(algorithm))
 
     def with_budget(self, budget: int) -> "Plan":
-        """This plan for a run on the host as it was under an earlier budget."""
+        """The plan of a `BlackBox` or a `Study` as it was under an earlier budget."""
         reserved = int(self.budget - self.task.budget)
         if self.default_confirm:
             reserved = _reserve(self.algorithm, self.task.dim, budget, deterministic=False)
@@ -189,7 +198,7 @@ def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool
         valid=valid,
         sign=sign,
         default_confirm=given.confirm is None,
-        recalls=deterministic and layout.is_discrete,
+        caches_values=deterministic and layout.is_discrete,
     )
     known = read_known(given.known, layout, task)
     task, constraints, feasible = constrain(given.constraints, plan.task, layout, on_host=on_host)

@@ -21,8 +21,8 @@ from randjax.drivers.checkpoints.journal import Event, Journal
 from randjax.drivers.checkpoints.replay import resume
 from randjax.drivers.checkpoints.settings import STUDY, Settings
 from randjax.drivers.plan import Arguments, Plan, make_plan
-from randjax.drivers.stepwise.desk import Desk
-from randjax.drivers.stepwise.run import HostRun
+from randjax.drivers.stepwise.run import Run
+from randjax.drivers.stepwise.scheduler import TrialScheduler
 from randjax.objectives.objective import describe
 from randjax.objectives.values import as_float
 
@@ -63,7 +63,7 @@ class Study:
         >>> result = study.result()
     """
 
-    _desk: Desk | None  # None while it must be rebuilt
+    _scheduler: TrialScheduler | None  # None while it must be rebuilt
 
     def __init__(
         self,
@@ -97,16 +97,17 @@ class Study:
         self._folder = None if checkpoint is None else read_folder(checkpoint).absolute()
         self._journals: list[Journal] = []
         self._events: list[Event] = []  # in place of the journals, if there is no folder
-        self._id, self._desk = uuid.uuid4().hex, None
+        self._id, self._scheduler = uuid.uuid4().hex, None
         if self._folder is not None:
             self._settings = Settings(plan, STUDY, (), scale)
         with self._up_to_date():
             pass
 
     def __repr__(self) -> str:
-        with self._up_to_date() as desk:
-            counts = f"{desk.run.evaluations} told, {len(desk.pending)} pending"
-            return f"<Study: {counts}, {max(desk.left, 0)} of {self._plan.budget} left to ask for>"
+        with self._up_to_date() as scheduler:
+            counts = f"{scheduler.run.evaluations} told, {len(scheduler.pending)} pending"
+            left = max(scheduler.left, 0)
+            return f"<Study: {counts}, {left} of {self._plan.budget} left to ask for>"
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -117,27 +118,27 @@ class Study:
     @property
     def done(self) -> bool:
         """Whether there is nothing more to ask for. Pending trials may still be told."""
-        with self._up_to_date() as desk:
-            return desk.left <= 0 or desk.run.request is None
+        with self._up_to_date() as scheduler:
+            return scheduler.left <= 0 or scheduler.run.request is None
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
-        with self._up_to_date() as desk:
-            return [self._trial(*item) for item in desk.pending.items()]
+        with self._up_to_date() as scheduler:
+            return [self._trial(*item) for item in scheduler.pending.items()]
 
     def ask(self) -> Trial:
         """Return the next trial. It never waits for those that are pending."""
-        with self._up_to_date() as desk:
+        with self._up_to_date() as scheduler:
             if self._plan.feasible is not None and not self._plan.feasible:
                 raise RuntimeError("No feasible point was found. See study.result().violation.")
-            if desk.left <= 0:
+            if scheduler.left <= 0:
                 raise RuntimeError(
                     f"All {self._plan.budget} trials have been asked for. Check study.done "
                     "first, or open the checkpoint with a larger budget."
                 )
-            with self._changing(desk):
-                number, point = desk.ask()
+            with self._changing(scheduler):
+                number, point = scheduler.ask()
                 self._store(Event(number, point, None))
             return self._trial(number, point)
 
@@ -149,22 +150,22 @@ class Study:
             raise TypeError(
                 f"tell needs one real number, or NaN for a failed trial; got {describe(value)}."
             ) from None
-        with self._up_to_date() as desk:
-            number = self._pending_number(trial, desk)
-            with self._changing(desk):
-                self._store(Event(number, desk.pending[number], value))
-                desk.tell(number, value)
+        with self._up_to_date() as scheduler:
+            number = self._pending_number(trial, scheduler)
+            with self._changing(scheduler):
+                self._store(Event(number, scheduler.pending[number], value))
+                scheduler.tell(number, value)
 
     def result(self) -> Result:
         """The result from the values told so far. Before the end its status is `STOPPED`."""
-        with self._up_to_date() as desk:
-            run = desk.run
-            return run.result(stopped=desk.left > 0 and run.request is not None)
+        with self._up_to_date() as scheduler:
+            run = scheduler.run
+            return run.result(stopped=scheduler.left > 0 and run.request is not None)
 
     def _trial(self, number: int, point: Any) -> Trial:
         return Trial(number, self._unflatten(point), self._id)
 
-    def _pending_number(self, trial: Any, desk: Desk) -> int:
+    def _pending_number(self, trial: Any, scheduler: TrialScheduler) -> int:
         if isinstance(trial, Trial):
             if trial._study != self._id:
                 raise ValueError(f"Trial {trial.number} belongs to another study.")
@@ -176,34 +177,34 @@ class Study:
                 f"tell needs a trial from ask, or its number; got {trial!r}. For evaluations of "
                 "your own, use known=."
             )
-        if number not in desk.pending:
-            was_asked = 0 < number <= self._plan.budget - desk.left
+        if number not in scheduler.pending:
+            was_asked = 0 < number <= self._plan.budget - scheduler.left
             problem = "has been told already" if was_asked else "has not been asked for"
             raise ValueError(f"Trial {number} {problem}.")
         return number
 
     @contextlib.contextmanager
-    def _up_to_date(self) -> Iterator[Desk]:
+    def _up_to_date(self) -> Iterator[TrialScheduler]:
         """Hold the study for one operation, and catch up with others who share its folder."""
         with self._lock:
             if self._folder is None:
-                self._desk = self._desk or self._replayed()
-                yield self._desk
+                self._scheduler = self._scheduler or self._replayed()
+                yield self._scheduler
                 return
             # Another study holds the folder only briefly, but `minimize` holds it to its end.
             brief = bool(self._journals) or holder(self._folder) in (None, STUDY)
             with claim(self._folder, wait=brief) as folder:
-                if self._desk is None or not all(j.is_current() for j in self._journals):
-                    self._desk = None
-                    self._desk = self._load(folder)
-                yield self._desk
+                if self._scheduler is None or not all(j.is_current() for j in self._journals):
+                    self._scheduler = None
+                    self._scheduler = self._load(folder)
+                yield self._scheduler
 
     @contextlib.contextmanager
-    def _changing(self, desk: Desk) -> Iterator[None]:
+    def _changing(self, scheduler: TrialScheduler) -> Iterator[None]:
         """If the change is interrupted, the next operation starts again from what was stored."""
-        self._desk = None
+        self._scheduler = None
         yield
-        self._desk = desk
+        self._scheduler = scheduler
 
     def _store(self, event: Event) -> None:
         if self._folder is None:
@@ -216,13 +217,13 @@ class Study:
         journal.append(event)
         journal.sync()
 
-    def _replayed(self) -> Desk:
-        desk = self._begin(self._plan, [])
+    def _replayed(self) -> TrialScheduler:
+        scheduler = self._begin(self._plan, [])
         for event in self._events:
-            desk.replay(event)
-        return desk
+            scheduler.replay(event)
+        return scheduler
 
-    def _load(self, folder: Path) -> Desk:
+    def _load(self, folder: Path) -> TrialScheduler:
         checkpoint, dim = Checkpoint(folder, self._plan, self._settings), self._plan.task.dim
         journals = [Journal(folder / name, dim) for name in (Journal.EVALUATIONS, Journal.TRIALS)]
         told, asked = (journal.events() for journal in journals)
@@ -232,9 +233,9 @@ class Study:
         self._id, self._journals = checkpoint.id, journals
         return resume(checkpoint, self._plan, events, self._begin)
 
-    def _begin(self, plan: Plan, earlier: list[Event]) -> Desk:
-        run = HostRun(plan, earlier, noisy=False, parallel=self._workers > 1)
+    def _begin(self, plan: Plan, earlier: list[Event]) -> TrialScheduler:
+        run = Run(plan, earlier, noisy=None, workers=self._workers).start()
         told = {event.number for event in earlier if event.value is not None}
-        return Desk(
+        return TrialScheduler(
             run, {event.number: event.point for event in earlier if event.number not in told}
         )

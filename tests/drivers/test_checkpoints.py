@@ -15,7 +15,7 @@ import pytest
 
 import randjax
 from randjax import BlackBox
-from randjax.drivers import segments
+from randjax.drivers.checkpoints import saved_run
 
 KEY = jax.random.key(0)
 SAMPLES = Path(__file__).parent / "samples"
@@ -85,14 +85,15 @@ def test_a_compiled_run_continues(tmp_path, monkeypatch):
     def save_then_fail(path, progress):
         randjax.save_state(path, progress)
         saved.append(int(progress["state"].evaluations))
-        if len(saved) == 6:
+        if len(saved) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(segments, "save_state", save_then_fail)
+    monkeypatch.setattr(saved_run, "save_state", save_then_fail)
+    monkeypatch.setattr(saved_run, "SECONDS_PER_SEGMENT", 0)
     with pytest.raises(KeyboardInterrupt):
         minimize(noisy_bowl, checkpoint=tmp_path, **options)
     resumed = minimize(noisy_bowl, checkpoint=tmp_path, **options)
-    assert saved == sorted(saved) and 0 < saved[5] < saved[-1]
+    assert saved == sorted(saved) and 0 < saved[2] < saved[-1]
     whole = minimize(noisy_bowl, **options)
     chex.assert_trees_all_close(resumed, whole, atol=1e-5)
 

@@ -16,7 +16,7 @@ from randjax.variables.columns import Variable, column_names, variables
 from randjax.variables.markers.stored import describe_markers
 
 FORMAT = "randjax-checkpoint"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "checkpoint.json"
 
 Folder = str | os.PathLike[str]
@@ -28,11 +28,13 @@ class Leg(NamedTuple):
     Attributes:
         start: How many events the journal held when it began.
         afresh: The method starts anew, informed of those events. Otherwise it goes on.
+        legacy: It was begun in format version 1 or 2, whose rules a replay must follow.
     """
 
     budget: int
     start: int
     afresh: bool
+    legacy: bool = False
 
 
 class Manifest(NamedTuple):
@@ -134,7 +136,7 @@ def read_manifest(folder: Path) -> Manifest:
             return _from_version_1(dict(content["settings"]))
         if known and version <= VERSION:
             named = [(name, tuple(shape)) for name, shape in content["variables"]]
-            legs = [Leg(**leg) for leg in content["legs"]]
+            legs = [Leg(**{"legacy": version < 3, **leg}) for leg in content["legs"]]
             if version < 1 or not legs[0].afresh:
                 raise ValueError
             settings = {**content["settings"], "budget": str(legs[-1].budget)}
@@ -153,5 +155,5 @@ def read_manifest(folder: Path) -> Manifest:
 def _from_version_1(settings: dict[str, str]) -> Manifest:
     hashed = re.match(r"(\d+) values", settings["x0"])
     dim = int(hashed[1]) if hashed else len(json.loads(settings["x0"]))
-    legs = [Leg(int(settings["budget"]), 0, afresh=True)]
+    legs = [Leg(int(settings["budget"]), 0, afresh=True, legacy=True)]
     return Manifest(1, uuid.uuid4().hex, settings, {}, [("x", (dim,))], legs)

@@ -5,6 +5,7 @@ state, and even a half-finished batch loses nothing. If the method now asks for 
 leg begins, in which it starts afresh and is informed of all the stored evaluations.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -22,6 +23,9 @@ class Diverged(Exception):
 
 
 class _Player(Protocol):
+    @property
+    def has_begun_to_confirm(self) -> bool: ...
+
     def replay(self, event: Event) -> None: ...
 
     def extend(self, plan: Plan) -> None: ...
@@ -58,7 +62,9 @@ def resume(
         )
         player = begin(plan, events)
         checkpoint.add_leg(Leg(budget, len(events), afresh=True))
-    if budget != checkpoint.legs[-1].budget:
+    last = checkpoint.legs[-1]
+    # An older run goes on by today's rules, unless its confirmation is already under way.
+    if budget != last.budget or (last.legacy and not player.has_begun_to_confirm):
         player.extend(plan)
         checkpoint.add_leg(Leg(budget, len(events), afresh=False))
     return player
@@ -75,14 +81,18 @@ def check_point(
             raise Diverged
 
 
+def _as_in(leg: Leg, plan: Plan) -> Plan:
+    return dataclasses.replace(plan.with_budget(leg.budget), legacy=leg.legacy)
+
+
 def _replay(
     legs: list[Leg], plan: Plan, events: list[Event], begin: Callable[[Plan, list[Event]], Player]
 ) -> Player:
     legs = legs[max(i for i, leg in enumerate(legs) if leg.afresh) :]
-    player = begin(plan.with_budget(legs[0].budget), events[: legs[0].start])
+    player = begin(_as_in(legs[0], plan), events[: legs[0].start])
     for leg, following in zip(legs, [*legs[1:], None], strict=True):
         for event in events[leg.start : None if following is None else following.start]:
             player.replay(event)
         if following is not None:
-            player.extend(plan.with_budget(following.budget))
+            player.extend(_as_in(following, plan))
     return player

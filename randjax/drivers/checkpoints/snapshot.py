@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from randjax.checks.keys import is_key
-from randjax.core.state import State
+from randjax.core.state import State, origin_of
 from randjax.drivers.checkpoints.migration import Archive, restore
 from randjax.storage.files import atomic_write
 
@@ -55,7 +55,7 @@ def load_state(path: str | os.PathLike[str], like: T) -> T:
 
 def _revisions(tree: Any) -> dict[str, int] | None:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
-    origins = [node._origin for node in nodes if isinstance(node, State) and node._origin]
+    origins = filter(None, (origin_of(node) for node in nodes if isinstance(node, State)))
     return dict(pair for origin in origins for pair in origin.revisions) or None
 
 

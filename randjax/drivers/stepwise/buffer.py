@@ -1,4 +1,8 @@
-"""A run as one buffer of words: the next batch, the state and the plan."""
+"""A run as one buffer of 32-bit words: the next batch, the state and the plan.
+
+A compiled call costs about a microsecond for each array that it takes or returns, and a state has
+dozens. So the step takes one buffer and returns the next, and Python reads only what it needs.
+"""
 
 import dataclasses
 import itertools
@@ -13,8 +17,7 @@ from randjax.cache.forms import Form, take_apart
 from randjax.compiler.packing import count_words, pack, repack, unpack
 from randjax.core import transitions
 from randjax.core.evaluation import rows_of
-from randjax.core.state import Batch, State, flat_points
-from randjax.core.trees import cast_floats
+from randjax.core.state import Batch, State, flat_points, screening_of, with_screening
 from randjax.drivers.plan import Plan
 
 T = TypeVar("T")
@@ -25,20 +28,21 @@ class Parts(NamedTuple, Generic[T]):
     """The stretches of the buffer, in order.
 
     Attributes:
-        piece: Of the method's update, the one that is due before the step. 0 if none is.
-        news: Whether the search has ended, and its count of evaluations.
+        phase: The state's phase, as a place among the method's `phases`.
+        status: Whether the search has ended, its count of evaluations, and the next batch's.
         points, mask, groups, streams: The next batch.
         free: Its rows that get a value without an evaluation, if any may.
         guide, distance: Under constraints, how to repair its points, and how far they moved.
-        rows: The same as a JAX objective needs it, if there is one.
-        memo: The rest of the batch.
-        awaits_values: Whether the next step tells the method that batch's values. If not, it
+        rows: The batch as a JAX objective needs it, if there is one.
+        whole: The budget does not cut the batch short.
+        memo: What the method's `propose` has to say to its `update`.
+        awaits_values: Whether the next call tells the method that batch's values. If not, it
             leaves the state as it is and fills in `entry`.
         entry: The state's entry for the history.
     """
 
-    piece: T
-    news: T
+    phase: T
+    status: T
     points: T
     mask: T
     groups: T
@@ -47,6 +51,7 @@ class Parts(NamedTuple, Generic[T]):
     guide: T
     distance: T
     rows: T
+    whole: T
     memo: T
     awaits_values: T
     entry: T
@@ -55,7 +60,11 @@ class Parts(NamedTuple, Generic[T]):
 
 
 class Recipe(NamedTuple):
-    """All that decides a step: the plan and the state less their values, and who it is for."""
+    """All that decides a step's program: the plan and the state, less the values of their arrays.
+
+    Attributes:
+        with_rows: A JAX objective will read its rows from the buffer.
+    """
 
     plan: Form
     plan_specs: tuple[Any, ...]
@@ -86,88 +95,114 @@ class Recipe(NamedTuple):
 
 
 class Buffer:
-    """How programs read the buffer, and write the batch into it.
+    """How programs read the buffer, and write a batch into it. All phases share one layout.
 
     Attributes:
         specs: The shapes and dtypes in each part.
         at: The parts' places.
-        propose: From the plan's words and the state's, to all the parts before `entry`.
     """
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
-        like: list[Any] = []
+        self._proposals: dict[str | None, tuple[Any, Parts[Any]]] = {}
 
-        @jax.jit
+        @jax.jit  # Unpacking is then traced once, however many programs do it.
         def arrays(plan_words: Words, state_words: Words) -> tuple[list[Any], list[Any]]:
             state = recipe.unpack_state(state_words)
             return list(unpack(plan_words, recipe.plan_specs)), take_apart(state)[1]
 
-        @jax.jit
-        def propose(plan_words: Words, state_words: Words) -> Words:
-            shown = _proposal(*self._filled(plan_words, state_words), recipe.with_rows)
-            like[:] = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shown)
-            return pack(shown)
-
-        self._arrays, self.propose = arrays, propose
-        given = recipe.state_specs, recipe.plan_specs
-        propose.eval_shape(*(words_spec(count_words(specs)) for specs in reversed(given)))
-        (self.size, dim), self.dtype = like[2].shape, like[2].dtype
-        self.specs = Parts(*like, entry_spec(dim, self.dtype), *given)  # type: ignore[call-arg]
+        self._arrays = arrays
+        shown = self._proposal(None)[1]
+        (self.size, dim), self.dtype = shown.points.shape, shown.points.dtype
+        self.specs = shown._replace(
+            phase=jax.ShapeDtypeStruct((), np.int32),
+            entry=entry_spec(dim, self.dtype),
+            state=recipe.state_specs,
+            plan=recipe.plan_specs,
+        )
         ends = itertools.accumulate(map(count_words, self.specs), initial=0)
         self.at = Parts(*itertools.starmap(slice, itertools.pairwise(ends)))
 
-    def restore(self, words: Words) -> tuple[Plan, State]:
-        return self._filled(words[self.at.plan], words[self.at.state])
-
-    def batch(self, words: Words, plan: Plan) -> Batch:
-        """The batch that awaits its values."""
-        at, specs = self.at, self.specs
-        points, mask, groups, streams, free, (memo, whole) = (
-            unpack(words[getattr(at, name)], getattr(specs, name))
-            for name in ("points", "mask", "groups", "streams", "free", "memo")
-        )
-        batch = Batch(plan.layout.unflatten(points), mask=mask, groups=groups, streams=streams)
-        batch = dataclasses.replace(batch, memo=memo, _whole=whole if self.size > 1 else True)
-        if free is not None or plan.layout.markers:
-            batch = dataclasses.replace(batch, _flat=points, _free=free)
-        if plan.task.constrained:
-            guide, distance = unpack(words[at.guide.start :], (specs.guide, specs.distance))
-            batch = dataclasses.replace(batch, guide=guide, distance=distance)
-        return batch
-
-    def _filled(self, plan_words: Words, state_words: Words) -> tuple[Plan, State]:
+    def restore(self, plan_words: Words, state_words: Words, phase: str | None) -> Any:
+        """The plan, and the state with a task that tells the method's hooks of its `phase`."""
         plan_arrays, state_arrays = self._arrays(plan_words, state_words)
-        return self.recipe.plan.fill(plan_arrays), self.recipe.state.fill(state_arrays)
+        state = self.recipe.state.fill(state_arrays)
+        if phase is not None:
+            state = transitions.in_phases(state, (phase,))
+        return self.recipe.plan.fill(plan_arrays), state
+
+    def propose(self, plan_words: Words, state_words: Words, phase: str | None) -> Words:
+        """The parts from `status` to `awaits_values`, for a state that is in `phase`."""
+        return self._proposal(phase)[0](plan_words, state_words)
+
+    def batch(self, words: Words, plan: Plan, phase: str | None) -> Batch:
+        """The batch that awaits its values."""
+        specs = self._proposal(phase)[1]
+        names = "points", "mask", "groups", "streams", "free", "guide", "distance", "whole", "memo"
+        part = {name: unpack(words[getattr(self.at, name)], getattr(specs, name)) for name in names}
+        points, whole, free = part.pop("points"), part.pop("whole"), part.pop("free")
+        flat = points if free is not None or plan.layout.markers else None
+        batch = Batch(plan.layout.unflatten(points), **part)
+        return with_screening(batch, whole if self.size > 1 else True, free, flat)
+
+    def _proposal(self, phase: str | None) -> tuple[Any, Parts[Any]]:
+        """The traced function that proposes in a phase, and the shapes of what it shows."""
+        found: list[Parts[Any]] = []
+
+        @jax.jit
+        def propose(plan_words: Words, state_words: Words) -> Words:
+            plan, state = self.restore(plan_words, state_words, phase)
+            like = None if phase is None else self.specs
+            shown = _next_batch(plan, state, self.recipe.with_rows, like)
+            found.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shown))
+            return pack(shown if like is None else _fitted(shown, like, plan))
+
+        if phase not in self._proposals:
+            given = self.recipe.plan_specs, self.recipe.state_specs
+            propose.eval_shape(*(words_spec(count_words(specs)) for specs in given))
+            self._proposals[phase] = propose, found[0]
+        return self._proposals[phase]
 
 
-def _proposal(plan: Plan, state: State, with_rows: bool) -> tuple[Any, ...]:
+def _next_batch(plan: Plan, state: State, with_rows: bool, like: Parts[Any] | None) -> Parts[Any]:
+    """The parts that show a batch. One phase may do without the groups or streams of the others."""
     batch = transitions.propose(plan.algorithm, plan.search_key(state.steps), state, True)
-    shown = (
-        # A batch that the budget has cut short changes nothing in the method.
-        jnp.where(batch._whole, _piece(plan, state), 0).astype(jnp.int32),
-        (plan.finished(state), state.evaluations),
-        flat_points(state, batch),
-        batch.mask,
-        None if batch.groups is None else batch.groups.astype(jnp.int32),
-        batch.streams,
-        batch._free,
-        batch.guide,
-        batch.distance,
-        rows_of(plan.noise_key(state.steps), state, batch) if with_rows else None,
-        (batch.memo, batch._whole),
-        True,
+    size, groups, (whole, free) = len(batch.mask), batch.groups, screening_of(batch)
+    if like is not None and like.streams is not None and batch.streams is None:
+        batch = dataclasses.replace(batch, streams=jnp.full(size, -1, jnp.int32))
+    if like is not None and like.groups is not None and groups is None:
+        groups = jnp.arange(size)
+    shown: Parts[Any] = Parts(
+        phase=None,
+        status=(plan.finished(state), state.evaluations, jnp.sum(batch.mask, dtype=jnp.int32)),
+        points=flat_points(state, batch),
+        mask=batch.mask,
+        groups=None if groups is None else groups.astype(jnp.int32),
+        streams=batch.streams,
+        free=free,
+        guide=batch.guide,
+        distance=batch.distance,
+        rows=rows_of(plan.noise_key(state.steps), state, batch) if with_rows else None,
+        whole=whole,
+        memo=batch.memo,
+        awaits_values=True,
+        entry=None,
+        state=None,
+        plan=None,
     )
     return jax.tree.map(jnp.asarray, shown)
 
 
-def phases_of(plan: Plan, state: State) -> Any:
-    return cast_floats(plan.algorithm, plan.task.dtype).phases(state.method, state.task)
-
-
-def _piece(plan: Plan, state: State) -> Any:
-    flags = list(phases_of(plan, state).values())
-    return 1 + jnp.argmax(jnp.array(flags)) if len(flags) > 1 else 0
+def _fitted(shown: Parts[Any], like: Parts[Any], plan: Plan) -> Parts[Any]:
+    """One phase's batch in the layout of all of them. Its memo may be shorter."""
+    spare = count_words(like.memo) - count_words(shown.memo)
+    forms = [list(map(count_words, (it.points, it.groups, it.streams))) for it in (shown, like)]
+    if spare < 0 or forms[0] != forms[1]:
+        raise TypeError(
+            f"{type(plan.algorithm).__name__}.propose must return a batch of the same form "
+            "whether or not `task.in_phase` is known."
+        )
+    return shown._replace(memo=(shown.memo, jnp.zeros(spare, jnp.uint32)))
 
 
 def words_spec(count: int) -> jax.ShapeDtypeStruct:
@@ -175,4 +210,5 @@ def words_spec(count: int) -> jax.ShapeDtypeStruct:
 
 
 def entry_spec(dim: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The form of a history entry: the answer, its estimated value and the lowest value."""
     return tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in ((dim,), (), ()))

@@ -1,11 +1,10 @@
-"""A method's step, and any pieces of its update, as programs from a buffer to the next.
+"""A method's step as a program from one buffer to the next. Each phase has its own.
 
-They do not depend on the objective, so they are compiled once and kept.
+No step depends on the objective, so each is compiled once and cached.
 """
 
-import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,56 +15,48 @@ from randjax.compiler.one_kernel import as_one_kernel, fits_one_kernel
 from randjax.compiler.options import quick_options
 from randjax.compiler.packing import pack
 from randjax.core import transitions
-from randjax.core.trees import cast_floats
-from randjax.drivers.stepwise.buffer import Buffer, Parts, Recipe, Words, phases_of, words_spec
+from randjax.drivers.stepwise.buffer import Buffer, Parts, Recipe, Words, words_spec
 
 _MOST_WORDS_IN_ONE_KERNEL = 2048
 _MOST_WORDS_IN_A_SMALL_STEP = 2**16
 
 
-def build_step(recipe: Recipe) -> Draft:
-    """What follows any pieces: it takes the batch's values, and proposes the next."""
+def build_step(recipe: Recipe, phase: str | None) -> Draft:
+    """The step of one phase, or of a method that has no phases."""
     buffer = remembered(Buffer, recipe)
-    at = buffer.at
+    return _draft(functools.partial(step, buffer, phase), buffer)
 
-    def absorb(words: Words, values: Words) -> Words:
-        plan, before = buffer.restore(words)
-        news = buffer.batch(words, plan), values.view(buffer.dtype)
-        rest = (lambda state, *_: state) if len(phases_of(plan, before)) > 1 else None
-        after, _ = transitions.absorb(plan.algorithm, before, *news, rest)
-        stretches = recipe.repack_state(words[at.state], before, after)
+
+def step(buffer: Buffer, phase: str | None, words: Words, values: Words) -> Words:
+    """Tell the method its batch's values, and propose the next batch.
+
+    If the new state is in another phase, no batch is proposed. The buffer then names that phase,
+    whose own program must be called to look at the state.
+    """
+    at, plan_words = buffer.at, words[buffer.at.plan]
+
+    def tell(words: Words, values: Words) -> Words:
+        plan, before = buffer.restore(words[at.plan], words[at.state], phase)
+        batch = buffer.batch(words, plan, phase)
+        after, _ = transitions.absorb(plan.algorithm, before, batch, values.view(buffer.dtype))
+        stretches = buffer.recipe.repack_state(words[at.state], before, after)
         return jnp.concatenate([words[at.entry], *stretches])
 
     def look(words: Words, values: Words) -> Words:
-        plan, state = buffer.restore(words)
-        return jnp.concatenate([pack(plan.checkpoint(state), buffer.specs.entry), words[at.state]])
+        plan, state = buffer.restore(words[at.plan], words[at.state], phase)
+        return jnp.concatenate([pack(plan.entry(state), buffer.specs.entry), words[at.state]])
 
-    def step(words: Words, values: Words) -> Words:
-        later = jax.lax.cond(words[at.awaits_values.start] != 0, absorb, look, words, values)
-        state_words = later[at.entry.stop - at.entry.start :]
-        return jnp.concatenate([buffer.propose(words[at.plan], state_words), later, words[at.plan]])
-
-    return _draft(step, buffer)
-
-
-def build_piece(recipe: Recipe, number: int) -> Draft:
-    """A piece of the update. It changes only the method's state, and which piece is due."""
-    buffer = remembered(Buffer, recipe)
-    at = buffer.at
-
-    def piece(words: Words, values: Words) -> Words:
-        plan, before = buffer.restore(words)
-        _, *news = transitions.tidy(before, buffer.batch(words, plan), values.view(buffer.dtype))
-        task = before.task.replace(phases=(list(phases_of(plan, before))[number - 1],))
-        update: Any = cast_floats(plan.algorithm, task.dtype).update
-        method, following = update(before.method, *news, task), 0
-        method = transitions.conform(before.method, method, plan.algorithm, "update")
-        after = dataclasses.replace(before, method=method)
-        head = pack(following, buffer.specs.piece), words[at.piece.stop : at.state.start]
-        stretches = recipe.repack_state(words[at.state], before, after)
-        return jnp.concatenate([*head, *stretches, words[at.plan]])
-
-    return _draft(piece, buffer)
+    later = jax.lax.cond(words[at.awaits_values.start] != 0, tell, look, words, values)
+    state_words = later[at.entry.stop - at.entry.start :]
+    if phase is None:
+        place, shown = words[at.phase], buffer.propose(plan_words, state_words, None)
+    else:
+        plan, state = buffer.restore(plan_words, state_words, None)
+        names, now = transitions.phase_of(plan.algorithm, state)
+        place, stale = pack(now), words[at.phase.stop : at.entry.start]
+        propose = functools.partial(buffer.propose, plan_words, state_words, phase)
+        shown = jax.lax.cond(now == names.index(phase), propose, lambda: stale)
+    return jnp.concatenate([place, shown, later, plan_words])
 
 
 def is_small(at: Parts[slice]) -> bool:
@@ -74,7 +65,7 @@ def is_small(at: Parts[slice]) -> bool:
 
 
 def _draft(program: Callable[[Words, Words], Words], buffer: Buffer) -> Draft:
-    """A function of the buffer and the batch's values. Its facts are the buffer's parts."""
+    """Lower a function of the buffer and the batch's values. Its facts are the parts' places."""
     length = buffer.at.plan.stop
     arguments = words_spec(length), words_spec(buffer.size * buffer.dtype.itemsize // 4)
     jitted = jax.jit(program)

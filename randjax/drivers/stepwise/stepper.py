@@ -1,7 +1,8 @@
 """A method compiled for a loop that runs in Python."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,57 +11,69 @@ from jaxtyping import Bool, Float, Int
 
 from randjax.cache.forms import specs_of, take_apart
 from randjax.cache.functions import cached
-from randjax.cache.programs import on_cpu
+from randjax.cache.programs import CachedProgram, fetch, on_cpu
+from randjax.compiler import blas
 from randjax.compiler.packing import pack, unpack
+from randjax.core import transitions
 from randjax.core.state import State
 from randjax.drivers.plan import Plan
 from randjax.drivers.stepwise.buffer import Parts, Recipe, entry_spec
-from randjax.drivers.stepwise.step_runner import StepRunner
+from randjax.drivers.stepwise.step_program import build_step, is_small
 
-_begin = cached(Plan.begin)
+
+@cached
+def _begin(plan: Plan) -> tuple[State, tuple[str, ...], Any]:
+    state = plan.begin()
+    return state, *transitions.phase_of(plan.algorithm, state)
 
 
 class Stepper:
     """Holds a run's state in one buffer, and shows its next batch as NumPy arrays.
 
+    The constructor only starts the compiler. The first `write` waits for it.
+
     Args:
-        meanwhile: Is given the first state while the step is compiling. It prepares a JAX
-            objective, which reads its rows from the buffer. Without one, the method runs in 64-bit
-            mode whatever the user's setting.
+        for_jax: A JAX objective reads its rows from the buffer. Otherwise the method runs in
+            64-bit mode, whatever the user's setting.
 
     Attributes:
+        first: The state before the first evaluation.
+        phase: The state's phase, or `None` if the method has only one.
         finished: The search has ended, and there is no batch to evaluate.
         evaluations: The search's count so far.
-        size: The rows in a batch.
+        cost: The rows of the batch that count, as it was proposed.
+        size: All its rows.
         words: The buffer.
-        at: Its parts.
+        at: The places of its parts.
     """
 
     finished: bool
     evaluations: int
+    cost: int
 
-    def __init__(
-        self, plan: Plan, *, meanwhile: Callable[["Stepper", State], None] | None = None
-    ) -> None:
-        for_jax = meanwhile is not None
-        self._dtype, self._sign, self._dim = plan.task.dtype, plan.sign, plan.task.dim
+    def __init__(self, plan: Plan, *, for_jax: bool = False) -> None:
+        self._dtype, self._dim = plan.task.dtype, plan.task.dim
+        self._wide = not for_jax or jax.enable_x64.value
+        self._programs: dict[str | None, CachedProgram] = {}
         # What the method never sees must not compile it anew.
         plan = dataclasses.replace(plan, marks=None, sign=1, default_confirm=True)
-        with jax.enable_x64(not for_jax or jax.enable_x64.value), on_cpu():
-            state = _begin(plan)
-            plan_form, plan_arrays = take_apart(dataclasses.replace(plan, known=None))
-            state_form, state_arrays = take_apart(state)
-            self.recipe = Recipe(
-                plan_form, specs_of(plan_arrays), state_form, specs_of(state_arrays), for_jax
-            )
-            self.runner = StepRunner(self.recipe, ())
-        self.at: Parts[slice] = self.runner.at
+        with self.precision():
+            self.first, names, place = _begin(plan)
+            (plan_form, plan_arrays), (form, arrays) = take_apart(plan), take_apart(self.first)
+            self.recipe = Recipe(plan_form, specs_of(plan_arrays), form, specs_of(arrays), for_jax)
+        self._phases = names if len(names) > 1 else (None,)
+        self._enter(int(np.asarray(place)))
+        if self.phase == "warm_up":  # The next phase is sure to come, so it compiles alongside.
+            self.program(next(name for name in names if name != "warm_up"))
+        self.at: Parts[slice] = self._program.facts
         self.size = self.at.mask.stop - self.at.mask.start
+        self._no_values = np.zeros(self.size, self._dtype).view(np.uint32)
         self._view = np.zeros(self.at.plan.stop, np.uint32)
         self._view[self.at.plan] = pack(plan_arrays, self.recipe.plan_specs, np)
-        if meanwhile is not None:
-            meanwhile(self, state)
-        self.write(state)
+
+    @property
+    def is_compiled(self) -> bool:
+        return all(program.is_ready for program in self._programs.values())
 
     @property
     def points(self) -> Float[np.ndarray, "b d"]:
@@ -83,19 +96,31 @@ class Stepper:
     def streams(self) -> Int[np.ndarray, " b"] | None:
         return self._numbers(self.at.streams)
 
+    @contextlib.contextmanager
+    def precision(self) -> Iterator[None]:
+        """The settings under which the method is traced."""
+        with jax.enable_x64(self._wide), on_cpu():
+            yield
+
+    def program(self, phase: str | None) -> CachedProgram:
+        """A phase's step. It begins to compile when it is first asked for."""
+        if phase not in self._programs:
+            with self.precision():
+                self._programs[phase] = fetch(build_step, self.recipe, phase)
+        return self._programs[phase]
+
     def tell(self, values: Float[np.ndarray, " b"]) -> None:
-        """Advance by the values of the batch, which are float64 and in the objective's sign."""
+        """Advance by the batch's values, in the minimised sign."""
         if self._dtype != values.dtype:
             with np.errstate(over="ignore"):
                 values = values.astype(self._dtype)
-        values = values if self._sign > 0 else -values
         self.step(values.view(np.uint32))
 
-    def step(self, values: Any) -> None:
-        """Advance by the batch's minimised values, as words."""
-        self._show(self.runner(self.words, values, self._piece))
+    def step(self, values: Any = None) -> None:
+        """Advance by the batch's values as words. A batch that costs nothing needs none."""
+        self._show(self._call(self.words, self._no_values if values is None else values))
 
-    def amend(self, **parts: np.ndarray) -> None:
+    def amend(self, **parts: Any) -> None:
         """Change parts of the batch, such as its `mask`, before its values are told."""
         self.words = self._view = self._view.copy()
         for name, part in parts.items():
@@ -109,19 +134,39 @@ class Stepper:
 
     def read(self) -> tuple[State, Any]:
         """The state and its history entry, in NumPy."""
-        words = np.array(self._look(self._view.copy()))
+        words = np.array(self._look(self._view))
         state = self.recipe.unpack_state(words[self.at.state])
         return state, unpack(words[self.at.entry], entry_spec(self._dim, self._dtype))
 
     def _show(self, words: Any) -> None:
-        """Take the buffer that the step has made."""
-        self.words = words
-        self._view = np.asarray(words)
-        self._piece, self.finished, self.evaluations = self._view[:3].tolist()
+        """Take the buffer that a step has made. A new phase must still propose its first batch."""
+        view = np.asarray(words)
+        place, finished, evaluations, cost = view[:4].tolist()
+        if place != self._place and self.phase is not None:
+            self._enter(place)
+            return self._show(self._look(view))
+        self.words, self._view = words, view
+        self.finished, self.evaluations, self.cost = finished, evaluations, cost
+        return None
 
-    def _look(self, words: np.ndarray) -> Any:
+    def _enter(self, place: int) -> None:
+        program = self.program(self._phases[place])
+        self._place, self.phase, self._program = place, self._phases[place], program
+        self._factorises = program.calls_lapack and is_small(program.facts)
+
+    def _call(self, words: Any, values: Any) -> Any:
+        run = self._program.run
+        if not self._factorises:
+            return run(words, values)
+        # Threads slow a small factorisation down. The objective must finish before it loses them.
+        jax.block_until_ready(values)
+        with blas.one_thread():
+            return run(words, values).block_until_ready()
+
+    def _look(self, view: np.ndarray) -> Any:
+        words = view.copy()
         words[self.at.awaits_values] = False
-        return self.runner(words, np.zeros(self.size, self._dtype).view(np.uint32))
+        return self._call(words, self._no_values)
 
     def _numbers(self, part: slice) -> Int[np.ndarray, " b"] | None:
         return self._view[part].view(np.int32) if part.stop > part.start else None

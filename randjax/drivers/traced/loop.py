@@ -1,6 +1,5 @@
-"""The driver for JAX objectives: the whole run is one program, for `jit` and `vmap`."""
+"""The traced loop: a whole run as one program, for `jit`, `vmap` and long budgets."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -12,11 +11,11 @@ from jaxtyping import Array, Bool, Int
 from randjax.cache.functions import cached_jit
 from randjax.compiler.batcher.lanes import seeds_last
 from randjax.core import transitions
+from randjax.core.confirmation import Confirmation
 from randjax.core.evaluation import evaluate
 from randjax.core.result import Result
 from randjax.core.state import State
-from randjax.core.trees import cast_floats
-from randjax.drivers.conclusion import Tally, Values, candidate, conclude
+from randjax.drivers.conclusion import Ending, candidate, conclude
 from randjax.drivers.plan import Plan
 from randjax.objectives.objective import Objective
 
@@ -40,7 +39,7 @@ def _run(plan: Plan, objective: Objective) -> Result:
 
     def to_mark(state: State, mark: Int[Array, ""]) -> tuple[State, Any]:
         state = search(plan, objective, state, mark)
-        return state, plan.checkpoint(state)
+        return state, plan.entry(state)
 
     return finish(plan, objective, *jax.lax.scan(to_mark, plan.begin(), plan.marks))
 
@@ -49,21 +48,22 @@ def search(
     plan: Plan, objective: Objective, state: State, mark: Int[Array, ""] | None = None
 ) -> State:
     """Step until the search ends, or until one more batch could pass `mark` evaluations."""
-    algorithm = cast_floats(plan.algorithm, state.task.dtype)
-    phases = tuple(algorithm.phases(state.method, state.task))
-    later = tuple(name for name in phases if name != "warm_up")
+    names, _ = eqx.filter_eval_shape(transitions.phase_of, plan.algorithm, state)
+    later = tuple(name for name in names if name != "warm_up")
+    if later in (names, ()):
+        return seeds_last(lambda: _steps(plan, objective, state, mark))
 
-    def run_phases(before: State, names: tuple[str, ...]) -> State:
-        entered = dataclasses.replace(before, task=before.task.replace(phases=names))
-        return dataclasses.replace(_steps(plan, objective, entered, mark), task=before.task)
+    def through(state: State, phases: tuple[str, ...]) -> State:
+        entered = transitions.in_phases(state, phases)
+        return transitions.in_phases(_steps(plan, objective, entered, mark), None)
 
-    # The warm-up gets a loop of its own, so that the long loop does not carry its state.
-    loops = [phases] if later == phases else [("warm_up",), later]
-    return seeds_last(lambda: functools.reduce(run_phases, loops, state))
+    # The warm-up gets a loop of its own, so the long loop holds neither its code nor its state.
+    return seeds_last(lambda: through(through(state, ("warm_up",)), later))
 
 
 def _steps(plan: Plan, objective: Objective, state: State, mark: Int[Array, ""] | None) -> State:
-    algorithm = plan.algorithm
+    """One loop, for as long as the state is in the phases that its task names."""
+    algorithm, phases = plan.algorithm, state.task.phases
     if mark is not None:
         last_start = jnp.where(mark < state.limit, mark - batch_size(plan, state), state.limit)
 
@@ -71,15 +71,15 @@ def _steps(plan: Plan, objective: Objective, state: State, mark: Int[Array, ""] 
     # method's counts do not depend on the seed.
     def unfinished(state: State) -> Bool[Array, ""]:
         running = ~plan.finished(state)
-        flags = algorithm.phases(state.method, state.task.replace(phases=None))
-        if "warm_up" in flags:
-            running &= flags["warm_up"] == (state.task.phases == ("warm_up",))
+        if phases is not None:
+            names, now = transitions.phase_of(algorithm, state)
+            running &= (now == names.index("warm_up")) == ("warm_up" in phases)
         return running if mark is None else running & (state.evaluations <= last_start)
 
     def step(state: State) -> State:
         batch = transitions.propose(algorithm, plan.search_key(state.steps), state, True)
         measure = functools.partial(evaluate, objective, plan.noise_key(state.steps), state, batch)
-        if plan.recalls:
+        if plan.caches_values:
             blank = jnp.zeros(len(batch.mask), state.task.dtype)
             values = jax.lax.cond(batch.mask.any(), measure, lambda: blank)
         else:
@@ -97,20 +97,32 @@ def batch_size(plan: Plan, state: State) -> int:
 
 
 def finish(
-    plan: Plan, objective: Objective, state: State, checkpoints: Any, stopped: bool = False
+    plan: Plan, objective: Objective, state: State, history: Any, stopped: bool = False
 ) -> Result:
-    """Measure the answer afresh, unless the user has `stopped` the run, and report it."""
-    x, estimate = candidate(plan, state, objective.noisy)
-    confirm = 0 if stopped else plan.confirm
-
-    def measure(i: Int[Array, ""], tally: Tally) -> Tally:
-        tally = tally.aim(i, confirm, state.best_x)
-        point = plan.layout.unflatten(tally.x)
-        value = objective(point, plan.confirm_key(i), state.evaluations + i + 1)
-        return tally.add(plan.sign * value.astype(x.dtype))
-
-    tally = Tally.of(x)
+    """Confirm the answer, unless the user has `stopped` the run, and report it."""
+    noisy, count = objective.noisy, 0 if stopped else plan.confirm
+    x, estimate = candidate(plan, state, transitions.answer(plan.algorithm, state), noisy)
+    selects = noisy and plan.selects and not stopped
+    confirmation = Confirmation.begin(x, state, count, selects=selects)
     if not stopped:
-        tally = jax.lax.fori_loop(tally.finite, confirm, measure, tally)
-    values = Values.NOISY if objective.noisy else Values.EXACT
-    return conclude(plan, state, estimate, tally, confirm, checkpoints, values, stopped)
+        confirmation = _confirm(plan, objective, state, confirmation)
+    spent = state.evaluations + count
+    ending = Ending(confirmation.verdict(), estimate, count > 0, spent, noisy, not noisy, stopped)
+    return conclude(plan, state, ending, history)
+
+
+def _confirm(plan: Plan, objective: Objective, state: State, start: Confirmation) -> Confirmation:
+    def one_round(carry: tuple[Int[Array, ""], Confirmation]) -> tuple[Array, Confirmation]:
+        made, confirmation = carry
+        size, counts, chooses = confirmation.next_round(plan.confirm - made, made == 0)
+
+        def measure(i: Int[Array, ""], confirmation: Confirmation) -> Confirmation:
+            whose = (i >= made + counts[0]).astype(jnp.int32)
+            whose += (i >= made + counts[0] + counts[1]).astype(jnp.int32)
+            point = plan.layout.unflatten(start.point(whose))
+            value = objective(point, plan.confirm_key(i), state.evaluations + i + 1)
+            return confirmation.add(whose, chooses, plan.sign * value.astype(state.task.dtype))
+
+        return made + size, jax.lax.fori_loop(made, made + size, measure, confirmation)
+
+    return jax.lax.while_loop(lambda it: it[0] < plan.confirm, one_round, (jnp.int32(0), start))[1]

@@ -1,4 +1,4 @@
-"""The values at a compiled run's latest points, so that an exact one is not paid for twice."""
+"""The values at a run's latest points, kept in its state so that a repeat costs no evaluation."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from randjax.core.task import Task
 _CAPACITY = 1024
 
 
-class Recall(NamedTuple):
+class RecentValues(NamedTuple):
     """A ring of points, each as a hash of 64 bits, with their values. NaN marks an empty place."""
 
     names: UInt32[Array, "2 n"]
@@ -20,7 +20,7 @@ class Recall(NamedTuple):
     cursor: Int[Array, ""]
 
     @classmethod
-    def empty(cls, task: Task) -> "Recall":
+    def empty(cls, task: Task) -> "RecentValues":
         values = jnp.full(_CAPACITY, jnp.nan, task.dtype)
         return cls(jnp.zeros((2, _CAPACITY), jnp.uint32), values, jnp.int32(0))
 
@@ -33,7 +33,7 @@ class Recall(NamedTuple):
 
     def exchange(
         self, x: Float[Array, "b d"], values: Float[Array, " b"], paid: Bool[Array, " b"]
-    ) -> tuple["Recall", Float[Array, " b"]]:
+    ) -> tuple["RecentValues", Float[Array, " b"]]:
         """Keep the `paid` rows, and look up every row. An unknown one gets `inf`."""
         names = _names(x)
         every_value = jnp.concatenate([self.values, jnp.where(paid, values, jnp.nan)])
@@ -44,7 +44,7 @@ class Recall(NamedTuple):
         places = jnp.where(paid, (self.cursor + counts - 1) % _CAPACITY, _CAPACITY)
         # A batch longer than the ring would write twice to one place, in no certain order.
         places = jnp.where(counts <= _CAPACITY, places, _CAPACITY)
-        return Recall(
+        return RecentValues(
             self.names.at[:, places].set(names, mode="drop"),
             self.values.at[places].set(values, mode="drop"),
             (self.cursor + counts[-1]) % _CAPACITY,

@@ -1,4 +1,4 @@
-"""A short run outside `jit` compiles the method and the objective apart, to the same end."""
+"""A short plain call takes the stepwise loop, and makes the traced loop's run."""
 
 import subprocess
 import sys
@@ -12,7 +12,7 @@ import pytest
 import randjax
 from randjax.compiler.options import work
 from randjax.compiler.packing import count_words, pack, unpack
-from randjax.drivers.stepwise import apart
+from randjax.drivers.stepwise import jax_evaluator
 
 KEY = jax.random.key(0)
 START = {"a": jnp.zeros(2), "b": jnp.float32(0.5)}
@@ -29,45 +29,45 @@ def run(drive=randjax.minimize, fn=noisy, key=KEY, **options):
 
 
 @pytest.fixture
-def made_apart(monkeypatch):
-    runs, begin = [], apart.Apart.begin
-    monkeypatch.setattr(apart.Apart, "begin", lambda self: runs.append(self) or begin(self))
+def stepwise_runs(monkeypatch):
+    runs, drive = [], jax_evaluator.drive
+    monkeypatch.setattr(jax_evaluator, "drive", lambda *a: runs.append(a[0]) or drive(*a))
     return runs
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {"history": 5, "confirm": 7},
+        {"history": 5},
         {"target": 1.0, "bounds": (-2, 2)},
         {"drive": randjax.maximize, "method": "random_search", "budget": 700, "confirm": 600},
         {"method": "spsa", "history": 4, "confirm": 5},
     ],
     ids=["history", "target", "long confirmation", "batches"],
 )
-def test_it_is_the_run_that_jit_makes(options, made_apart):
-    eager, fused = run(**options), jax.jit(lambda: run(**options))()
-    assert len(made_apart) == 1
-    assert (eager.status, eager.evaluations) == (fused.status, fused.evaluations)
-    shown = [(r.x, r.value, r.value_error, r.history, r.state.best_x) for r in (eager, fused)]
+def test_it_is_the_run_that_jit_makes(options, stepwise_runs):
+    eager, traced = run(**options), jax.jit(lambda: run(**options))()
+    assert len(stepwise_runs) == 1
+    assert (eager.status, eager.evaluations) == (traced.status, traced.evaluations)
+    shown = [(r.x, r.value, r.value_error, r.history, r.state.best_x) for r in (eager, traced)]
     chex.assert_trees_all_close(*shown, rtol=1e-3, atol=1e-4)
     chex.assert_trees_all_equal_shapes_and_dtypes(*shown)
 
 
-def test_watching_a_run_changes_no_bit(made_apart):
+def test_watching_a_run_changes_no_bit(stepwise_runs):
     plain, watched = run(history=5), run(history=5, callback=lambda _: False)
     chex.assert_trees_all_equal((plain.x, plain.history), (watched.x, watched.history))
-    assert len(made_apart) == 2
+    assert len(stepwise_runs) == 2
 
 
-def test_a_new_objective_does_not_trace_the_method_again(made_apart):
+def test_a_new_objective_does_not_trace_the_method_again(stepwise_runs):
     run()
     run(fn=lambda x, key: x["b"] * jax.random.uniform(key), args=(), budget=90, history=3)
     run(randjax.maximize)
-    assert len({id(stages._stepper.runner._programs[0]) for stages in made_apart}) == 1
+    assert len({id(each.search.stepper.program(None)) for each in stepwise_runs}) == 1
 
 
-def test_long_runs_and_side_effects_are_fused(made_apart):
+def test_long_runs_and_side_effects_are_traced(stepwise_runs):
     calls = []
 
     def counted(x):
@@ -76,15 +76,15 @@ def test_long_runs_and_side_effects_are_fused(made_apart):
 
     assert run(fn=counted, args=()).evaluations == len(calls)
     assert run(budget=30_000).evaluations == 30_000
-    assert not made_apart
+    assert not stepwise_runs
 
 
-def test_closures_over_traced_values_are_fused(made_apart):
+def test_closures_over_traced_values_are_traced(stepwise_runs):
     def answer(centre):
         return run(fn=lambda x: (x["b"] - centre) ** 2, args=(), budget=200).x["b"]
 
     np.testing.assert_allclose(jax.vmap(answer)(jnp.array([-1.0, 2.0])), [-1, 2], atol=0.2)
-    assert not made_apart
+    assert not stepwise_runs
 
 
 def test_an_objective_with_much_work_is_told_from_one_with_little():
