@@ -61,8 +61,7 @@ def draft(fn: Callable[..., Any], *specs: Any) -> Draft:
     def program(*arrays: Any) -> Any:
         return fn(*arrays)
 
-    # If unused arguments were dropped, functions of different arguments could have the same code.
-    traced = jax.jit(program, keep_unused=True).trace(*specs)
+    traced = jax.jit(program).trace(*specs)
     lowered = traced.lower()
     text = lowered.as_text()
     return Draft(lowered, text, _key(traced, lowered, text))
@@ -97,28 +96,43 @@ class Trace:
 
 
 def _key(traced: Any, lowered: Any, text: str) -> TraceKey | None:
+    """A digest of the lowered text, and of the three things that the text leaves out."""
+    jaxprs = list(_nested(traced.jaxpr, set()))
     signature = lowered.in_tree, lowered.out_tree, traced.jaxpr.in_avals, traced.jaxpr.out_avals
-    hashed = hashlib.sha256(f"{signature}{text}".encode())
-    parts = list(_nested(traced.jaxpr, set()))
-    equations = [equation for part in parts for equation in _opened(part).eqns]
-    # JAX 0.12 keeps large constants out of the text, and passes them to the program unseen.
-    constants = [value for part in parts for value in getattr(part, "consts", ())]
-    atoms = [atom for equation in equations for atom in equation.invars]
-    atoms += [atom for part in parts for atom in _opened(part).outvars]
-    constants += [atom.val for atom in atoms if hasattr(atom, "val") and atom.aval.shape]
-    callbacks = tuple(
-        (equation.primitive, *equation.params.items())
-        for equation in (equations if re.search(r"custom_call @\S*callback", text) else ())
-        if not any(_inner(equation))
-    )
+    hashed = hashlib.sha256(f"{text}{signature}{[*map(_wiring, jaxprs)]}".encode())
+    callbacks = _callbacks(jaxprs) if re.search(r"custom_call @\S*callback", text) else ()
     try:
-        for value in constants:
+        for value in (value for jaxpr in jaxprs for value in _constants(jaxpr)):
             array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
             hashed.update(array.tobytes())
         hash(callbacks)
     except Exception:
         return None
     return TraceKey(hashed.hexdigest(), callbacks)
+
+
+def _wiring(closed: Any) -> list[int]:
+    """Which value goes where. The text drops unused arguments, and does not say which they were."""
+    jaxpr = _opened(closed)
+    results = [atom for equation in jaxpr.eqns for atom in equation.outvars]
+    numbers = {id(atom): i for i, atom in enumerate([*jaxpr.invars, *results])}
+    return [numbers.get(id(atom), -1) for atom in _operands(jaxpr)]
+
+
+def _constants(closed: Any) -> list[Any]:
+    """JAX 0.12 keeps large constants out of the text, and passes them to the program unseen."""
+    literals = [atom for atom in _operands(_opened(closed)) if hasattr(atom, "val")]
+    return [*getattr(closed, "consts", ()), *(atom.val for atom in literals if atom.aval.shape)]
+
+
+def _callbacks(jaxprs: list[Any]) -> tuple[Hashable, ...]:
+    """Any operation may be the one that calls Python, so these are the parameters of all."""
+    equations = (equation for jaxpr in jaxprs for equation in _opened(jaxpr).eqns)
+    return tuple((e.primitive, *e.params.items()) for e in equations if not any(_inner(e)))
+
+
+def _operands(jaxpr: Any) -> list[Any]:
+    return [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
 
 
 def _nested(jaxpr: Any, seen: set[int]) -> Iterator[Any]:

@@ -85,15 +85,17 @@ def trace_function(fn: Callable[..., Any], *specs: Any) -> TracedFunction:
 
 def is_on_plain_cpu(arrays: list[Any]) -> bool:
     """Whether this is a plain call whose arrays, and JAX's settings, keep to the first CPU."""
+    if not is_plain_call():
+        return False
     device = jax.local_devices()[0]
-    shardings = (array.sharding for array in arrays if isinstance(array, jax.Array))
+    shardings = {array.sharding for array in arrays if isinstance(array, jax.Array)}
     return (
         device.platform == "cpu"
-        and is_plain_call()
         and jax.sharding.get_abstract_mesh().empty
         and not any(getattr(jax.config, name) for name in _SETTINGS_FOR_JIT)
         and all(map(eqx.is_array, arrays))  # A mutable reference is not one.
-        and set(shardings) <= {jax.sharding.SingleDeviceSharding(device)}
+        and all(sharding.device_set == {device} for sharding in shardings)
+        and not any(isinstance(sharding, jax.sharding.NamedSharding) for sharding in shardings)
     )
 
 

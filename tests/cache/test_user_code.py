@@ -138,7 +138,7 @@ def through_a_callback(value):
 
 
 def through_the_choice_of_argument(value):
-    return lambda x, y: 1 * (x if value == 1 else y)
+    return lambda x, y: jax.jit(lambda x, y: [1 * x, 1 * y][value > 1])(x, y)
 
 
 def through_the_last_digit(value):
