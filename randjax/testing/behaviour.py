@@ -1,20 +1,16 @@
 """Checks that a method finds the bottom of a bowl, however awkwardly the bowl is posed."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from randjax.core.algorithm import Algorithm
-from randjax.drivers.minimize import minimize
-from randjax.testing.scenario import NOISY, PLAIN, Bowl, Scenario, observe
+from randjax.testing.scenario import NOISY, PLAIN, Scenario
 from randjax.testing.subject import NEAR, Outcome, Subject
 from randjax.testing.verdicts import check, named_leaves, require
 
-_SEEDS = range(5)
+SEEDS = range(5)
 # The share of the starting regret that the median run may leave. Uniform sampling leaves 1e-2
 # of it in three dimensions, so it cannot pass for a local method.
 _LOCAL_PLAIN = 1e-3
@@ -42,11 +38,25 @@ def _require_sound(subject: Subject, scenario: Scenario, outcome: Outcome) -> No
             require(np.all(np.isnan(fresh) | ~np.isnan(leaf)), f"{where} state{name} became NaN.")
 
 
-def _require_progress(
+def _median(numbers: Iterable[float], allowed: float) -> float:
+    """A number that exceeds `allowed` just if the median over `SEEDS` does, and then that median.
+
+    Runs are made only as their numbers are asked for, so this stops once most seeds have passed.
+    """
+    seen = []
+    for number in numbers:
+        seen.append(number)
+        if sum(each <= allowed for each in seen) > len(SEEDS) / 2:
+            break
+    return float(np.median(seen))
+
+
+def require_progress(
     subject: Subject, scenario: Scenario, answers: Iterable[Any], local: float = _LOCAL_AWKWARD
 ) -> None:
+    """Fail unless the median answer leaves little of the starting regret."""
     allowed = local if subject.algorithm.traits.local else _SAMPLING
-    left = np.median([scenario.remaining(x) for x in answers])
+    left = _median(map(scenario.remaining, answers), allowed)
     require(
         left <= allowed,
         f"On a quadratic bowl {scenario.story}, the median run left {left:.2g} of its starting "
@@ -54,16 +64,21 @@ def _require_progress(
     )
 
 
-def _answers(subject: Subject, scenario: Scenario, **settings: Any) -> list[Any]:
-    outcomes = [subject.solve(scenario, seed=seed, **settings) for seed in _SEEDS]
-    for outcome in outcomes:
+def _answers(subject: Subject, scenario: Scenario, **settings: Any) -> Iterator[Any]:
+    for seed in SEEDS:
+        outcome = subject.solve(scenario, seed=seed, **settings)
         _require_sound(subject, scenario, outcome)
-    return [outcome.x for outcome in outcomes]
+        yield outcome.x
+
+
+def _require_survived(subject: Subject, scenario: Scenario) -> None:
+    for seed in SEEDS:
+        _require_sound(subject, scenario, subject.solve(scenario, seed=seed))
 
 
 def _require_solved(subject: Subject, *scenarios: Scenario) -> None:
     for scenario in scenarios:
-        _require_progress(subject, scenario, _answers(subject, scenario))
+        require_progress(subject, scenario, _answers(subject, scenario))
 
 
 @check(
@@ -72,7 +87,7 @@ def _require_solved(subject: Subject, *scenarios: Scenario) -> None:
     "`Traits(local=False)`; a slow one can be checked with a larger `budget=`."
 )
 def progress(subject: Subject) -> None:
-    _require_progress(subject, PLAIN, _answers(subject, PLAIN), _LOCAL_PLAIN)
+    require_progress(subject, PLAIN, _answers(subject, PLAIN), _LOCAL_PLAIN)
 
 
 @check(
@@ -85,7 +100,7 @@ def uses_start(subject: Subject) -> None:
     scenario = Scenario("in a very wide box", origin=1000.0, lower=(-3000.0,), upper=(9000.0,))
     runs = [
         subject.advance(subject.begin(scenario, seed=seed), scenario, calls=_FIRST_CALLS).run
-        for seed in _SEEDS
+        for seed in SEEDS
     ]
     near, calls = sum(int(run.near_calls) for run in runs), sum(int(run.calls) for run in runs)
     require(
@@ -126,8 +141,8 @@ def non_finite(subject: Subject) -> None:
         scenario = Scenario(story, hole=(2.0, _INF), bad_value=bad_value)
         _require_solved(subject, scenario)
     _require_solved(subject, Scenario("where one evaluation in 20 gives NaN", dropout=0.05))
-    _answers(subject, Scenario("that is NaN at the start", hole=(-_INF, -2.8)))
-    _answers(subject, Scenario("that is NaN everywhere", dropout=1.0))
+    _require_survived(subject, Scenario("that is NaN at the start", hole=(-_INF, -2.8)))
+    _require_survived(subject, Scenario("that is NaN everywhere", dropout=1.0))
 
 
 @check(
@@ -154,12 +169,12 @@ def long_run(subject: Subject) -> None:
     plain = dataclasses.replace(PLAIN, story=f"over {calls:,} evaluations with no budget given")
     outcomes = [
         subject.advance(subject.begin(plain, seed=seed, budget=None), plain, calls=calls)
-        for seed in _SEEDS[:3]
+        for seed in SEEDS[:3]
     ]
     for outcome in outcomes:
         _require_sound(subject, plain, outcome)
-    _require_progress(subject, plain, [outcome.x for outcome in outcomes])
-    _answers(subject, Scenario("flattened to a constant", gain=0.0))
+    require_progress(subject, plain, [outcome.x for outcome in outcomes])
+    _require_survived(subject, Scenario("flattened to a constant", gain=0.0))
 
 
 @check(
@@ -169,34 +184,7 @@ def long_run(subject: Subject) -> None:
 )
 def one_dimension(subject: Subject) -> None:
     line = dataclasses.replace(PLAIN, story="in one dimension")
-    _require_progress(subject, line, _answers(subject, line, dim=1))
-
-
-@check(
-    "Name no float type in a hook: use `task.dtype`. This check runs `minimize` with no bounds, "
-    "so `task.bounds` is `None`; `task.lower`, `task.upper` and `task.box` always exist."
-)
-def float64(subject: Subject) -> None:
-    def objective(x: Any, bowl: Bowl) -> Any:
-        return observe(x[None], bowl, jnp.zeros(1, jnp.int32))[0]
-
-    def solve(method: Algorithm, key: Any, x0: Any, scale: Any, bowl: Bowl) -> Any:
-        settings: dict[str, Any] = {"budget": subject.budget, "scale": scale, "confirm": 0}
-        return minimize(objective, x0, key=key, method=method, args=(bowl,), **settings).x
-
-    # In float32, all these points would round to one, and so would all these values.
-    scenarios = (
-        Scenario("in float64, with 1e9 added to each coordinate", origin=1e9),
-        Scenario("in float64, with 1e10 added to each value", offset=1e10),
-    )
-    with jax.enable_x64(True):
-        program = subject.compile(solve)
-        for scenario in scenarios:
-            given = scenario.arguments(subject.dim, np.float64)
-            inputs = given["x0"], given["scale"], scenario.bowl(subject.dim, np.float64)
-            answers = [program(jax.random.key(seed), *inputs) for seed in _SEEDS]
-            require(answers[0].dtype == jnp.float64, f"A float64 run gave {answers[0].dtype}.")
-            _require_progress(subject, scenario, answers)
+    require_progress(subject, line, _answers(subject, line, dim=1))
 
 
 @check(
@@ -206,9 +194,9 @@ def float64(subject: Subject) -> None:
 )
 def noise(subject: Subject) -> None:
     budget = _LONGER * subject.budget
-    regret = np.median([NOISY.regret(x) for x in _answers(subject, NOISY, budget=budget)])
     # Sampling alone gets no closer than the spacing of its points.
     allowed = _BELOW_NOISE if subject.algorithm.traits.local else 1.0
+    regret = _median(map(NOISY.regret, _answers(subject, NOISY, budget=budget)), allowed)
     require(
         regret <= allowed,
         f"Its traits say `handles_noise`, but on a quadratic bowl {NOISY.story}, the median regret "
@@ -224,9 +212,9 @@ def global_search(subject: Subject) -> None:
     scenario = Scenario("with a second, shallower basin at the start", trap=0.2)
     escaped = sum(scenario.remaining(x) < scenario.trap for x in _answers(subject, scenario))
     require(
-        escaped > len(_SEEDS) / 2,
+        escaped > len(SEEDS) / 2,
         f"Its traits say `global_search`, but on a quadratic bowl {scenario.story}, only {escaped} "
-        f"of {len(_SEEDS)} runs reached the deeper one.",
+        f"of {len(SEEDS)} runs reached the deeper one.",
     )
 
 
@@ -238,7 +226,6 @@ CHECKS = (
     scaling,
     long_run,
     one_dimension,
-    float64,
     noise,
     global_search,
 )

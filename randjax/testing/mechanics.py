@@ -20,7 +20,15 @@ from randjax.core.state import Batch
 from randjax.core.trees import floats_as_leaves
 from randjax.drivers.checkpoints.snapshot import load_state, save_state
 from randjax.testing.scenario import NOISY, PLAIN, Bowl, Scenario
-from randjax.testing.subject import MAX_IDLE_STEPS, Run, Subject, begin, report, step
+from randjax.testing.subject import (
+    MAX_IDLE_STEPS,
+    Run,
+    Subject,
+    begin,
+    report,
+    step,
+    step_with_batch,
+)
 from randjax.testing.verdicts import Violation, check, require, require_same
 
 # Early steps and later ones, since a method may calibrate or sample before its main phase.
@@ -34,8 +42,8 @@ def _shapes(subject: Subject, dim: int) -> tuple[Run, Batch, Run]:
 
     def trace(algorithm: Algorithm, key: Any, arguments: Any, bowl: Any) -> Any:
         first = begin(algorithm, key, **arguments)
-        second = report(algorithm, step(algorithm, first, bowl)).run
-        return first, algorithm.ask(key, first.state)[0], second
+        second, batch = step_with_batch(algorithm, first, bowl)
+        return first, batch, report(algorithm, second).run
 
     inputs = jax.random.key(0), PLAIN.arguments(dim, np.float32), PLAIN.bowl(dim, np.float32)
     return eqx.filter_eval_shape(trace, floats_as_leaves(subject.algorithm), *inputs)
@@ -44,11 +52,6 @@ def _shapes(subject: Subject, dim: int) -> tuple[Run, Batch, Run]:
 def _stack(trees: list[Any]) -> Any:
     # NumPy compiles nothing, but knows no keys.
     return jax.tree.map(lambda *rows: (jnp if is_key(rows[0]) else np).stack(rows), *trees)
-
-
-def _eager_step(subject: Subject, run: Run) -> Run:
-    with jax.disable_jit():
-        return step(subject.algorithm, run, NOISY.bowl(subject.dim, np.float32))
 
 
 @check(
@@ -74,12 +77,12 @@ def structure(subject: Subject) -> None:
 )
 def purity(subject: Subject) -> None:
     with jax.disable_jit():
-        first, second = (subject.begin(NOISY) for _ in range(2))
-    require_same(first, second, "Two equal calls of `init` differ")
+        again = subject.begin(NOISY)
+    require_same(subject.eager_run(0), again, "Two equal calls of `init` differ")
     for steps in (0, _COMPARED_STEPS[-2]):
-        run = subject.advance(subject.begin(NOISY), NOISY, steps=steps).run
-        first, second = (_eager_step(subject, run) for _ in range(2))
-        require_same(first, second, "Two equal steps from the same state differ")
+        again = subject.eager_step(subject.advance(subject.begin(NOISY), NOISY, steps=steps).run)
+        first = subject.eager_run(steps + 1)
+        require_same(first, again, "Two equal steps from the same state differ")
 
 
 @check(
@@ -105,16 +108,14 @@ def determinism(subject: Subject) -> None:
 @check("A hook must compute the same whether its arguments are arrays or tracers.")
 def eager(subject: Subject) -> None:
     start = subject.begin(NOISY)
-    with jax.disable_jit():
-        plain = subject.begin(NOISY)
-    require_same(plain, start, "`init` differs with and without jit", exact=False)
+    require_same(subject.eager_run(0), start, "`init` differs with and without jit", exact=False)
     # One step at a time from a common state, so that rounding cannot build up.
     for steps in _COMPARED_STEPS:
         before = subject.advance(start, NOISY, steps=steps)
         if not before.done:
             compiled = subject.advance(before.run, NOISY, steps=steps + 1).run
             problem = f"Step {steps + 1} differs with and without jit"
-            require_same(_eager_step(subject, before.run), compiled, problem, exact=False)
+            require_same(subject.eager_run(steps + 1), compiled, problem, exact=False)
 
 
 @check(
@@ -127,7 +128,7 @@ def vmap(subject: Subject) -> None:
         start = begin(algorithm, key, **arguments, budget=subject.budget)
         return start, report(algorithm, step(algorithm, run, bowl))
 
-    together = subject.compile(begin_and_step, batched=True)
+    together = subject.program(begin_and_step, batched=True)
     starts = [subject.begin(NOISY, seed=seed) for seed in range(len(_COMPARED_STEPS))]
     # The runs are at different steps, so they take different branches.
     alone = [
@@ -213,9 +214,10 @@ def pytrees(subject: Subject) -> None:
         return {"a": vector[0], "b": (vector[1:].reshape(1, -1),) if len(vector) > 1 else ()}
 
     arguments = NOISY.arguments(subject.dim, np.float32)
+    flat = subject.eager_run(1)
+    # Its start is compiled, like that of the flat run, so that the two round alike.
+    nested = subject.eager_step(subject.begin(NOISY, **jax.tree.map(nest, arguments)))
     with jax.disable_jit():
-        flat = _eager_step(subject, subject.begin(NOISY))
-        nested = _eager_step(subject, subject.begin(NOISY, **jax.tree.map(nest, arguments)))
         expected = nest(np.asarray(subject.algorithm.recommend(flat.state)))
         answer = subject.algorithm.recommend(nested.state)
     problem = "A dict and the same numbers as a vector give different"

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 # Irregular, so that no grid, diagonal or midpoint of the box hits the optimum.
-_START = (-2.9, 3.3, -1.7)
-_CENTRE = (1.13, -0.71, 0.59)
+START = (-2.9, 3.3, -1.7)
+CENTRE = (1.13, -0.71, 0.59)
 _WEIGHTS = (1.0, 0.7, 1.4)
 DRAWS = 2**17
 
@@ -59,7 +59,7 @@ class Scenario:
     """
 
     story: str
-    start: tuple[float, ...] = _START
+    start: tuple[float, ...] = START
     lower: tuple[float, ...] = (-5.0,)
     upper: tuple[float, ...] = (5.0,)
     units: tuple[float, ...] = (1.0,)
@@ -84,7 +84,7 @@ class Scenario:
 
     def bowl(self, dim: int, dtype: Any) -> Bowl:
         """The argument of `observe`."""
-        vectors = [np.resize(v, dim) for v in (self.start, _CENTRE, _WEIGHTS, self.units)]
+        vectors = [np.resize(v, dim) for v in (self.start, CENTRE, _WEIGHTS, self.units)]
         trap = self.trap * _height(vectors[0])
         faults = self.gain, self.offset, self.noise, self.hole, self.dropout, self.bad_value, trap
         parts = *vectors, self.origin, *faults, _draws()
@@ -94,7 +94,7 @@ class Scenario:
         """How far the plain bowl at `x` is above its least value in the box."""
         point = np.asarray(x, float)
         lower, upper, units, centre = (
-            np.resize(v, len(point)) for v in (self.lower, self.upper, self.units, _CENTRE)
+            np.resize(v, len(point)) for v in (self.lower, self.upper, self.units, CENTRE)
         )
         return _height((point - self.origin) / units) - _height(np.clip(centre, lower, upper))
 
@@ -111,7 +111,7 @@ def _draws() -> np.ndarray:
 
 
 def _height(u: np.ndarray) -> float:
-    return float(np.sum(np.resize(_WEIGHTS, len(u)) * (u - np.resize(_CENTRE, len(u))) ** 2))
+    return float(np.sum(np.resize(_WEIGHTS, len(u)) * (u - np.resize(CENTRE, len(u))) ** 2))
 
 
 PLAIN = Scenario("in a box")

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.checks.keys import neighbour
 from randjax.core.algorithm import Algorithm, check_fit
-from randjax.core.state import State
+from randjax.core.state import Batch, State
 from randjax.core.trees import floats_as_leaves
-from randjax.testing.scenario import DRAWS, Bowl, Scenario, observe
+from randjax.testing.scenario import DRAWS, NOISY, Bowl, Scenario, observe
 
 # A method may spend some steps on no evaluation, but this many in a row is a stall.
 MAX_IDLE_STEPS = 5000
@@ -60,6 +60,11 @@ def begin(algorithm: Algorithm, key: PRNGKeyArray, **arguments: Any) -> Run:
 
 def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
     """One ask and tell, through the public interface."""
+    return step_with_batch(algorithm, run, bowl)[0]
+
+
+def step_with_batch(algorithm: Algorithm, run: Run, bowl: Bowl) -> tuple[Run, Batch]:
+    """`step`, and the batch that it asked for."""
     batch, state = algorithm.ask(neighbour(run.key, step=run.steps), run.state)
     x = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch.x)], axis=1)
     first_draw = (jax.random.key_data(run.key)[0] % DRAWS).astype(jnp.int32) + run.calls
@@ -69,7 +74,7 @@ def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
     groups = jnp.zeros(1, jnp.int32) if batch.groups is None else batch.groups
     task = run.state.task
     near = jnp.all(jnp.abs(x - task.x0[None]) <= NEAR * task.scale[None], axis=1)
-    return Run(
+    after = Run(
         state,
         run.key,
         steps=run.steps + 1,
@@ -80,6 +85,7 @@ def step(algorithm: Algorithm, run: Run, bowl: Bowl) -> Run:
         bad_groups=run.bad_groups | jnp.any((groups < 0) | (groups >= len(x))),
         checksum=run.checksum + jnp.sum(jnp.abs(x), where=batch.mask[:, None], dtype=jnp.float32),
     )
+    return after, batch
 
 
 def report(algorithm: Algorithm, run: Run) -> Outcome:
@@ -112,13 +118,19 @@ class Subject:
 
     def __post_init__(self) -> None:
         self._arrays, self._rest = eqx.partition(floats_as_leaves(self.algorithm), eqx.is_array)
-        self._advance = self.compile(_advance)
+        self._programs: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._eager_runs: dict[int, Run] = {}
 
-    def compile(self, fn: Callable[..., Any], *, batched: bool = False) -> Callable[..., Any]:
-        """Compile `fn(algorithm, *args)` with traced hyperparameters, and bind the method."""
+    def program(
+        self, fn: Callable[..., Any], *, batched: bool = False, **constants: Any
+    ) -> Callable[..., Any]:
+        """`fn(algorithm, *args, **constants)` as a function of `args`, with traced hyperparameters.
+
+        Each `fn` is compiled once, with the settings of its first use.
+        """
 
         def program(arrays: Algorithm, *args: Any) -> Any:
-            return fn(eqx.combine(arrays, self._rest), *args)
+            return fn(eqx.combine(arrays, self._rest), *args, **constants)
 
         def mapped(arrays: Algorithm, *args: Any) -> Any:
             # The hyperparameters are mapped too, as in a sweep.
@@ -126,8 +138,11 @@ class Subject:
             copies = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), arrays)
             return jax.vmap(program)(copies, *args)
 
-        compiled = jax.jit(mapped if batched else program, compiler_options=_QUICK_COMPILE)
-        return functools.partial(compiled, self._arrays)
+        if fn not in self._programs:
+            self._programs[fn] = jax.jit(
+                mapped if batched else program, compiler_options=_QUICK_COMPILE
+            )
+        return functools.partial(self._programs[fn], self._arrays)
 
     def begin(
         self, scenario: Scenario, *, seed: int = 0, dim: int | None = None, **changes: Any
@@ -143,11 +158,30 @@ class Subject:
         bowl = scenario.bowl(run.state.task.dim, np.float32)
         # One call beyond the limit shows an overrun, and ends a run that would never stop.
         calls = calls or int(run.state.limit) + 1
-        return self._advance(run, bowl, np.int32(steps), np.int32(calls))
+        return self.program(_advance)(run, bowl, np.int32(steps), np.int32(calls))
 
     def solve(self, scenario: Scenario, **settings: Any) -> Outcome:
         """A whole run."""
         return self.advance(self.begin(scenario, **settings), scenario)
+
+    def eager_step(self, run: Run) -> Run:
+        """One step on the noisy bowl, with nothing compiled but JAX's single operations."""
+        with jax.disable_jit():
+            return step(self.algorithm, run, NOISY.bowl(self.dim, np.float32))
+
+    def eager_run(self, steps: int) -> Run:
+        """The noisy run after so many steps, of which the last alone is eager.
+
+        With no steps, its start is eager. Eager work is slow, so the checks share these runs.
+        """
+        if steps not in self._eager_runs:
+            if steps:
+                before = self.advance(self.begin(NOISY), NOISY, steps=steps - 1).run
+                self._eager_runs[steps] = self.eager_step(before)
+            else:
+                with jax.disable_jit():
+                    self._eager_runs[steps] = self.begin(NOISY)
+        return self._eager_runs[steps]
 
     def refuses(self, dim: int) -> bool:
         """Whether the method says, before any evaluation, that it cannot run in `dim`."""

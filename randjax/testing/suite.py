@@ -13,11 +13,11 @@ from randjax.checks.fields import whole_number
 from randjax.checks.names import unknown_name
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.traits import Traits
-from randjax.testing import behaviour, mechanics
+from randjax.testing import behaviour, mechanics, whole_runs
 from randjax.testing.subject import Subject
 from randjax.testing.verdicts import Check, Violation
 
-CHECKS = {check.name: check for check in (*mechanics.CHECKS, *behaviour.CHECKS)}
+CHECKS = {check.name: check for part in (mechanics, behaviour, whole_runs) for check in part.CHECKS}
 _EVALUATIONS_PER_DIM = 500
 
 

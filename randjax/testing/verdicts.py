@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import numpy as np
 
@@ -60,13 +59,12 @@ def difference(first: Any, second: Any, *, exact: bool) -> str | None:
         return f"only one has {min(ours.keys() ^ theirs.keys())}"
     for name, a in ours.items():
         b = theirs[name]
-        try:
-            if exact or a.dtype.kind != "f":
-                chex.assert_trees_all_equal(a, b)
-            else:
-                size = np.max(np.abs(a), where=np.isfinite(a), initial=1e-2)
-                chex.assert_trees_all_close(a, b, rtol=0, atol=_ROUNDING * size)
-        except AssertionError:
+        if exact or a.dtype.kind != "f":
+            same = np.array_equal(a, b, equal_nan=True)
+        else:
+            size = np.max(np.abs(a), where=np.isfinite(a), initial=1e-2)
+            same = a.shape == b.shape and np.allclose(a, b, 0, _ROUNDING * size, equal_nan=True)
+        if not same:
             with np.printoptions(threshold=6, precision=6):
                 return f"{name.lstrip('.')} is {a.ravel()} in one and {b.ravel()} in the other"
     return None

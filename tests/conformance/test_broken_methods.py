@@ -253,6 +253,22 @@ class ClaimsToBeGlobal(Sound):
         return super().start(key, task) | {"step": task.scale / 10}
 
 
+class Overshoots(Sound):
+    """Its answer goes twice as far as its search, and its traits bar the points that it saw."""
+
+    traits: ClassVar = Traits(constrained=True)
+
+    def start(self, key, task):
+        return super().start(key, task) | {"answer": task.x0}
+
+    def update(self, state, batch, values, task):
+        new = super().update(state, batch, values, task)
+        return new | {"answer": state["answer"] + 2 * (new["x"] - state["x"])}
+
+    def estimate(self, state, task):
+        return state["answer"], state["value"]
+
+
 BROKEN = [
     ("structure", GrowsItsState, "structure that start gave it"),
     ("structure", BranchesInPython, "TracerBoolConversionError"),
@@ -285,9 +301,10 @@ BROKEN = [
     ("scaling", IgnoresScale, "coordinates have sizes"),
     ("long_run", OverflowsInTheEnd, "over 30,000 evaluations.*became NaN"),
     ("one_dimension", StepsByLogOfDim, "in one dimension"),
-    ("float64", RoundsToFloat32, "1e9 added to each coordinate"),
     ("noise", ClaimsToHandleNoise, "say `handles_noise`"),
     ("global_search", ClaimsToBeGlobal, "say `global_search`"),
+    ("float64", RoundsToFloat32, "1e9 added to each coordinate"),
+    ("keeps_gains", Overshoots, "On a well in level surroundings.*had evaluated a point"),
 ]
 
 
