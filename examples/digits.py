@@ -22,7 +22,7 @@ def error_rate(
     return jnp.mean(jnp.argmax(jax.vmap(model)(images), axis=1) != labels)
 
 
-def main() -> float:
+def main() -> None:
     pixels, digits = load_digits(return_X_y=True)
     parts = train_test_split(pixels / 16, digits, test_size=0.25, stratify=digits, random_state=0)
     images, test_images, labels, test_labels = map(jnp.asarray, parts)
@@ -53,7 +53,7 @@ def main() -> float:
 
     accuracy = 1 - float(error_rate(model, test_images, test_labels))
     print(f"held-out accuracy: {accuracy:.1%} of {len(test_labels)} images")
-    return accuracy
+    assert accuracy > 0.9
 
 
 if __name__ == "__main__":

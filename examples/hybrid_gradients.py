@@ -52,6 +52,8 @@ def main() -> None:
         for name in truth:
             print(f"{name}: fitted {params[name]}, true {truth[name]}")
     print(f"mean squared error {loss(params, x, y):.4f}; the noise's variance is 0.01")
+    assert jnp.allclose(params["positions"], truth["positions"], atol=0.01)
+    assert jnp.allclose(params["heights"], truth["heights"], atol=0.1)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,7 @@ def main() -> None:
         f"Reordering at {result.x['reorder_level']:.0f}, in lots of {result.x['lot']:.0f}, costs "
         f"{result.value:.2f} ± {result.value_error:.2f}."
     )
+    assert result.value < 24  # The best policy on a grid costs about 22.5.
 
 
 if __name__ == "__main__":

@@ -68,9 +68,11 @@ def train(key: PRNGKeyArray) -> Float[Array, ""]:
 def main() -> None:
     energies = jax.jit(jax.vmap(train))(jax.random.split(jax.random.key(0), SEEDS))
     lower, median, upper = np.quantile(energies, [0.1, 0.5, 0.9])
-    print(f"ground-state energy: {np.linalg.eigvalsh(HAMILTONIAN)[0]:.3f}")
+    ground = np.linalg.eigvalsh(HAMILTONIAN)[0]
+    print(f"ground-state energy: {ground:.3f}")
     print(f"after {2 * STEPS} evaluations of {SHOTS} shots in each basis, over {SEEDS} seeds:")
     print(f"median {median:.3f}, with 80% of the seeds between {lower:.3f} and {upper:.3f}")
+    assert ground <= lower and median < 0.96 * ground
 
 
 if __name__ == "__main__":

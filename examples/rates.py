@@ -37,6 +37,7 @@ def main() -> None:
             f"{fit.method}: theory {theory:.3f}, fitted {fit.exponent:.3f} "
             f"({fit.exponent_low:.3f} to {fit.exponent_high:.3f})"
         )
+        assert abs(fit.exponent - theory) < 0.08
         randjax.plots.convergence(
             results, methods=str(fit.method), average="mean", band="interval", slope=theory, ax=ax
         )

@@ -50,11 +50,15 @@ def main() -> None:
     try:
         if not FOLDER.exists():
             print("A first look:", tune(FIRST_BUDGET), sep="\n")
-        print("With a larger budget, which repeats nothing:", tune(FULL_BUDGET), sep="\n")
+        result = tune(FULL_BUDGET)
+        print("With a larger budget, which repeats nothing:", result, sep="\n")
     except KeyboardInterrupt as interrupt:
         print("Stopped:", getattr(interrupt, "result", "before the first batch"), sep="\n")
         return
-    print(randjax.read_evaluations(FOLDER).nsmallest(5, "value").to_string(index=False))
+    evaluations = randjax.read_evaluations(FOLDER)
+    print(evaluations.nsmallest(5, "value").to_string(index=False))
+    assert len(evaluations) == result.evaluations <= FULL_BUDGET
+    assert result.value < 0.16  # The best setting on a grid spoils 0.155.
 
 
 if __name__ == "__main__":

@@ -86,6 +86,8 @@ def main() -> None:
     print(f"Answer the {plan['rule']}, and call back after {60 * plan['call_back_after']:.1f} min.")
     print(f"Training gets {plan['training']:.0f}, and {-overspending(plan):.0f} is left unspent.")
     print(f"Poor service costs {result.value:.0f} ± {result.value_error:.0f} a day.")
+    assert overspending(plan) <= 0
+    assert result.value < 1300  # The first plan, cut to 4, 5 and 4 agents, costs about 2,600.
 
 
 if __name__ == "__main__":

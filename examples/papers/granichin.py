@@ -43,16 +43,20 @@ def main() -> None:
     print(f"{'':30}{'paper':>10}{'ours':>10}")
     print(f"{'slope of the error':30}{-0.5:10.2f}{slope:10.2f}")
     print(f"{'error at n = 10,000, at most':30}{bound[-1]:10.1e}{error[-1]:10.1e}")
+    assert abs(slope + 0.5) < 0.08 and error[-1] < bound[-1]
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
     left.loglog(n, error, label="kernel_sa")
     left.loglog(n, bound, "k--", label="the paper's bound, slope −1/2")
     left.set(title="Independent noise", xlabel="steps", ylabel="mean squared error")
     methods = {"kernel_sa": kernel, "kiefer_wolfowitz": randjax.KieferWolfowitz(a=0.5, c=1)}
+    misses = {}
     for name, method in methods.items():
         n, error = errors(method, "alternating:0.5,0.25")
         right.loglog(n, error, label=name)
-        print(f"Under alternating noise, {name} ends {error[-1] ** 0.5:.3f} from the optimum.")
+        misses[name] = error[-1] ** 0.5
+        print(f"Under alternating noise, {name} ends {misses[name]:.3f} from the optimum.")
+    assert misses["kernel_sa"] < 0.02 and misses["kiefer_wolfowitz"] > 0.2
     right.set(title="Alternating noise", xlabel="steps")
     left.legend(frameon=False)
     right.legend(frameon=False)

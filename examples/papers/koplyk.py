@@ -45,6 +45,7 @@ def main() -> None:
     for ratio, paper in ((0.5, "all"), (2, "none"), (100, "none")):
         stopped, iterations = map(np.asarray, simplex_runs(float(ratio * DELTA)))
         print(f"{ratio:6} {paper:>6} {stopped.mean():6.0%}  {np.median(iterations[stopped]):.0f}")
+        assert stopped.all() or paper == "none"
 
     method = randjax.Koplyk(accuracy=0.1, tolerance=0.01, confidence=0.95)
     result = randjax.minimize(
@@ -54,6 +55,8 @@ def main() -> None:
     print("\nThe whole method, with ε = 0.1, δ = 0.01 and Q = 0.95; the optimum is (0.7, 0.3)")
     print(f"random points: {count} by the paper's formula, {result.state.method.drawn} drawn")
     print(result)
+    assert result.state.method.drawn == count
+    assert jnp.linalg.norm(result.x - jnp.array([0.7, 0.3])) < 0.1
 
 
 if __name__ == "__main__":

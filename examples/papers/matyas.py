@@ -32,9 +32,13 @@ def main() -> None:
     keys = jax.random.split(jax.random.key(0), 1000)
     print(f"{'':34}{'steps':>7}{'successes':>11}")
     print(f"{'paper, adaptive (10 runs)':34}{93:7}{55:11}")
+    steps = []
     for label, method in METHODS.items():
         state = jax.vmap(functools.partial(run, method))(keys).state.method
         print(f"{'ours, ' + label:34}{state.trials.mean():7.1f}{state.successes.mean():11.1f}")
+        steps.append(state.trials.mean())
+    simple, adaptive, like_the_paper = steps
+    assert adaptive < simple / 2 and abs(like_the_paper - 93) < 10
 
 
 if __name__ == "__main__":

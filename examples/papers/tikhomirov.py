@@ -40,6 +40,7 @@ def report(label: str, **free: float) -> None:
     answers = jax.vmap(run)(jax.random.split(jax.random.key(0), 1000))
     observed = jnp.mean(abs(answers) <= ACCURACY)
     print(f"{label:26}{plan.evaluations:12}{CONFIDENCE:10.1%}{observed:10.1%}")
+    assert observed >= CONFIDENCE
 
 
 def main() -> None:

@@ -42,6 +42,7 @@ def main() -> None:
     for halvings, starts, paper in ((100, 3, 1.0818), (10, 10_000, 1.0797)):
         result = search(halvings, starts)
         print(f"{halvings:8} {starts:7} {paper:7} {result.value:10.7f}  {result.x.round(4)}")
+        assert abs(result.value - paper) < 1e-4
     plot_points(256)
     print("Wrote xiong.png.")
 
