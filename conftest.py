@@ -18,8 +18,8 @@ import pytest
 # On JAX 0.10, the older code generator is three times as quick when nothing is optimised, and each
 # core already has a worker, so splitting a program among threads only adds work.
 _FLAGS_FOR_0_10 = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-# Linux lets a process hold 65,530 memory maps, and each compiled program takes some.
-_MOST_MAPS = 25_000
+# Compiled programs take memory maps. Linux allows 65,530, and one test file may need most of them.
+_MOST_MAPS = 12_000
 
 
 def pytest_configure(config: pytest.Config) -> None:

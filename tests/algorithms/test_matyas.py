@@ -58,13 +58,13 @@ def test_the_papers_valley(method, steps, successes):
     [
         (valley, [15, 30], 1e-8, 268),
         (sphere, [5] * 10, 1e-6, 740),
-        (rosenbrock, [-1.2, 1], 1e-4, 925),
+        (rosenbrock, [-1.2, 1], 1e-4, 873),
     ],
 )
 def test_step_size_adaptation(fn, x0, target, steps):
     state = states_at_target(randjax.AdaptiveMatyas(step_size=1), fn, x0, target)
-    # Rosenbrock's median varies by 2% from sample to sample; 20,000 NumPy runs put it at 873.
-    tolerance = 0.1 if fn is rosenbrock else 0.05
+    # Rosenbrock's median varies by 2% from sample to sample. Its figure is from 20,000 runs.
+    tolerance = 0.08 if fn is rosenbrock else 0.05
     assert np.median(state.trials) == pytest.approx(steps, rel=tolerance)
 
 

@@ -47,6 +47,7 @@ def test_plans_keep_their_guarantee(row):
     assert success_rate(row, lambda key: -row["noise_width"] * sampling.uniform(key)) >= 0.99
 
 
+@pytest.mark.optimised
 def test_gaussian_noise_voids_the_guarantee():
     row = ROWS[1] | {"accuracy": 0.01}
     options = {"seeds": 14, "batch_size": 173}

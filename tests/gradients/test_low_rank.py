@@ -17,7 +17,6 @@ import randjax
 from randjax.gradients import SPSA, Estimator, LowRank
 
 KEY = jax.random.key(0)
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 TOKENS = np.array([[3, 0, 6, 3], [1, 1, 5, 2]])
 
 
@@ -50,7 +49,7 @@ def both_ways(loss, rank, **options):
             for way in (LowRank(rank=rank), Densely(rank))
         ]
 
-    return jax.jit(run, compiler_options=QUICK_COMPILE)
+    return jax.jit(run)
 
 
 def assert_alike(results, tolerance=2e-4):
@@ -233,7 +232,7 @@ def test_each_use_of_a_weight(rank):
             options = {"estimator": estimator, "radius": 0.2, "directions": 2, "batch_size": 4}
             return randjax.grad(loss, report=True, **options)(normal(4, 6), key=KEY)[1]
 
-        return jax.jit(lambda: list(map(probe, names)), compiler_options=QUICK_COMPILE)()
+        return jax.jit(lambda: list(map(probe, names)))()
 
     for name, ours, theirs in zip(names, run(LowRank(rank=rank)), run(Densely(rank)), strict=True):
         np.testing.assert_allclose(ours.values, theirs.values, atol=2e-5, err_msg=name)

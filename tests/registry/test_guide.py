@@ -22,7 +22,6 @@ def test_the_guides_plugin_builds_installs_conforms_and_runs_by_name(tmp_path):
     environment = os.environ | {
         "PYTHONPATH": str(site),
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
-        "XLA_FLAGS": "--xla_backend_optimization_level=0",
         "COLUMNS": "200",
     }
 

@@ -48,9 +48,11 @@ def test_scrambling_cures_the_correlation_of_high_dimensions():
     indices = np.arange(1, 257)
     assert np.median(correlations(halton(indices, 1000))) > 0.99
     scrambled = correlations(halton(indices, 1000, key=KEY))
-    # Independent points have spread 1/16, and about 0.3 as the largest of half a million.
+    # Independent points have spread 1/16, and 0.27% of their pairs lie beyond three times that.
     assert scrambled.std() < 1.02 / 16
-    assert np.abs(scrambled).max() < 0.36
+    assert np.mean(np.abs(scrambled) > 3 / 16) < 0.0035
+    # The worst of the half million pairs varies much with the key, from 0.3 to 0.6.
+    assert np.abs(scrambled).max() < 0.9
 
 
 def test_a_scrambled_point_is_uniform_and_repeats_under_vmap():

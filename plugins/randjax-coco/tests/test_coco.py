@@ -136,13 +136,10 @@ def test_the_command_line_runs_all_three_plugins_and_cocopp_reads_the_log(tmp_pa
     problems = ["sphere", "evosax/sphere", "coco/bbob/f1", "coco/bbob-noisy/f101"]
     out = tmp_path / "out"
     options = f"--problems {','.join(problems)} --dims 2 --seeds 3 --budget 300".split()
-    # Optimising the machine code of such short runs would take most of this test's time.
-    settings = {"XLA_FLAGS": "--xla_backend_optimization_level=0", "XDG_CACHE_HOME": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-m", "randjax", "compare", *methods, *options, "--out", str(out)],
         capture_output=True,
         text=True,
-        env=os.environ | settings,
     )
     assert done.returncode == 0, done.stdout + done.stderr
 

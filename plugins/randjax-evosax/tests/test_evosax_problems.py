@@ -11,7 +11,6 @@ from randjax import registry
 
 NAMES = [name for name in randjax.available("problem") if name.startswith("evosax/")]
 KEY = jax.random.key(0)
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
 
 def test_there_are_24():
@@ -31,7 +30,7 @@ def test_the_minimizer_has_the_minimum_and_nothing_is_lower(name):
         return instance.minimizer, jax.vmap(instance.regret)(rows)
 
     with jax.enable_x64(True):
-        minimizer, values = jax.device_get(jax.jit(regrets, compiler_options=QUICK_COMPILE)(KEY))
+        minimizer, values = jax.device_get(jax.jit(regrets)(KEY))
     assert np.all(np.abs(minimizer) <= 5)
     assert values[0] == pytest.approx(0, abs=1e-7)
     assert np.isnan(values[1])

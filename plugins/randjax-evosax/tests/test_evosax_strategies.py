@@ -8,7 +8,6 @@ import pytest
 import randjax
 
 NAMES = [name for name in randjax.available() if name.startswith("evosax/")]
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
 
 def test_there_are_at_least_25():
@@ -41,7 +40,7 @@ def test_defaults_make_progress_within_bounds_and_budget(name):
         state, calls, inside = jax.lax.while_loop(lambda c: c[0].evaluations < budget, step, start)
         return loss(method.recommend(state)) / loss(x0), calls, inside
 
-    remaining, calls, inside = jax.jit(run, compiler_options=QUICK_COMPILE)(jax.random.key(0))
+    remaining, calls, inside = jax.jit(run)(jax.random.key(0))
     assert inside
     assert calls == budget
     assert remaining < 1e-2  # Uniform sampling would leave about 0.06.
