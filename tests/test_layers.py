@@ -1,6 +1,7 @@
 """A folder imports only from the folders above it, and from the registry."""
 
 import ast
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -29,3 +30,33 @@ def test_imports_point_upwards(layer):
     if layer == "drivers":
         allowed.remove("algorithms")
     assert imported_parts((PACKAGE / layer).glob("**/*.py")) <= allowed
+
+
+def private_names(tree):
+    """The attributes and keywords with a leading underscore that a file uses, and all it defines."""
+    used, defined = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.keyword) and node.arg:
+            used.add(node.arg)
+        elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("randjax"):
+            used.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+    return {name for name in used if name.startswith("_") and not name.endswith("__")}, defined
+
+
+def test_no_folder_uses_the_private_names_of_another():
+    used, defined = defaultdict(set), defaultdict(set)
+    for path in PACKAGE.glob("*/**/*.py"):
+        folder = path.relative_to(PACKAGE).parts[0]
+        uses, definitions = private_names(ast.parse(path.read_text()))
+        used[folder] |= uses
+        defined[folder] |= definitions
+    # A name that no folder defines is another library's, such as a named tuple's `_replace`.
+    ours = set().union(*defined.values())
+    borrowed = {folder: (names & ours) - defined[folder] for folder, names in used.items()}
+    assert {folder: names for folder, names in borrowed.items() if names} == {}

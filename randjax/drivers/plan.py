@@ -38,12 +38,12 @@ class Arguments(NamedTuple):
     key: PRNGKeyArray
     budget: int
     method: str | Algorithm
-    bounds: Any
-    scale: PyTree
-    target: float | None
-    confirm: int | None
-    history: int
-    known: Any
+    bounds: Any = None
+    scale: PyTree = None
+    target: float | None = None
+    confirm: int | None = None
+    history: int = 0
+    known: Any = None
     constraints: Any = None
 
 

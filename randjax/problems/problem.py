@@ -58,13 +58,17 @@ class Problem:
 
     Attributes:
         dims: The dimensions that exist, or `None` for all.
-        black_box: Whether instances run on the host, one seed at a time.
+        black_box: Whether instances run on the host.
+        lockstep: Whether several instances of a black box may be open at once, and have their
+            calls interleaved. `compare` then steps a block of seeds together, which is faster
+            where an evaluation takes microseconds.
 
     A subclass passes no `fn`, overrides `build`, and sets `black_box = True` if its instances
     hold a `BlackBox`. It should open resources in `build`, not before, so that it pickles.
     """
 
     black_box: bool = False
+    lockstep: bool = False
 
     def __init__(
         self,

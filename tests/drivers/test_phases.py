@@ -8,7 +8,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import threadpoolctl
 
 import randjax
@@ -137,8 +136,7 @@ def blas_threads():
     return {library["num_threads"] for library in found if library["user_api"] == "blas"}
 
 
-@pytest.mark.parametrize("together", [1, 3])
-def test_the_objective_keeps_its_blas_threads_and_a_small_step_gets_one(monkeypatch, together):
+def test_the_objective_keeps_its_blas_threads_and_a_small_step_gets_one(monkeypatch):
     in_objective, in_step, one_thread = set(), [], blas.one_thread
 
     def fn(x):
@@ -151,12 +149,19 @@ def test_the_objective_keeps_its_blas_threads_and_a_small_step_gets_one(monkeypa
             in_step.append(min(blas_threads()))
             yield
 
-    def answer(_):
-        return run(Factorising(), randjax.BlackBox(fn), budget=8).x
-
     jax.scipy.linalg.cholesky(np.eye(2))  # This loads JAX's BLAS.
     monkeypatch.setattr(blas, "one_thread", watched)
-    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(together) as pool:
-        first, *others = pool.map(answer, range(together))
-        assert blas_threads() == {2} and (together > 1 or in_objective == {2})
-    assert set(in_step) == {1} and all(np.array_equal(first, other) for other in others)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        run(Factorising(), randjax.BlackBox(fn), budget=8)
+        assert in_objective == blas_threads() == {2}
+    assert set(in_step) == {1}
+
+
+def test_runs_on_several_threads_repeat_themselves_and_restore_the_blas_threads():
+    def answer(_):
+        return run(Factorising(), randjax.BlackBox(bowl)).x
+
+    alone, before = answer(0), blas_threads()
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal(list(pool.map(answer, range(3))), [alone] * 3)
+    assert blas_threads() == before

@@ -116,7 +116,7 @@ class Buffer:
         (self.size, dim), self.dtype = shown.points.shape, shown.points.dtype
         self.specs = shown._replace(
             phase=jax.ShapeDtypeStruct((), np.int32),
-            entry=entry_spec(dim, self.dtype),
+            entry=_entry_spec(dim, self.dtype),
             state=recipe.state_specs,
             plan=recipe.plan_specs,
         )
@@ -209,6 +209,6 @@ def words_spec(count: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((count,), np.uint32)
 
 
-def entry_spec(dim: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+def _entry_spec(dim: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
     """The form of a history entry: the answer, its estimated value and the lowest value."""
     return tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in ((dim,), (), ()))

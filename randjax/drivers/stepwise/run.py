@@ -38,7 +38,7 @@ class Run:
         earlier: The events of this run so far, if their search cannot be continued.
         noisy: Whether the objective is noisy, or `None` if the run must find that out.
         workers: How many evaluations are made at once.
-        for_jax: The objective is a JAX function.
+        for_jax, in_block: As for `Stepper`.
 
     Attributes:
         request: What the run waits for, or `None` once it is over.
@@ -59,8 +59,9 @@ class Run:
         noisy: bool | None,
         workers: int = 1,
         for_jax: bool = False,
+        in_block: bool = False,
     ) -> None:
-        self.plan, self._noisy, self._workers, self._for_jax = plan, noisy, workers, for_jax
+        self.plan, self._noisy, self._workers = plan, noisy, workers
         told = {number: (x, plan.sign * y) for number, x, y in earlier if y is not None}
         self.spent = max((event.number for event in earlier), default=0)
         self.evaluations = len(told)
@@ -68,7 +69,10 @@ class Run:
         self._ledger: Ledger | None = None
         spares = plan.caches_values if for_jax else not (noisy or plan.task.is_plain)
         self._cache = EvaluationCache(plan.task.dtype, spares=spares, trusted=noisy is False)
-        self._earlier, self.search = told, self._new_search(told)
+        self._earlier, self.search = (
+            told,
+            self._new_search(told, for_jax=for_jax, in_block=in_block),
+        )
 
     def start(self, state: State | None = None) -> Self:
         """Wait for the compiler and make the first request, perhaps from a snapshot's `state`."""
@@ -183,7 +187,7 @@ class Run:
         facts = report.Facts(self.evaluations, self._is_noisy(), self._is_exact(), stopped)
         return report.result(self.plan, self.search, *read, self._ledger, facts)
 
-    def _new_search(self, earlier: dict[int, tuple[Point, float]]) -> Search:
+    def _new_search(self, earlier: dict[int, tuple[Point, float]], **kind: bool) -> Search:
         """A search that is informed of the known evaluations, and of the run's `earlier` ones."""
         plan = self.plan
         known = [] if plan.known is None else list(zip(*jax.device_get(plan.known), strict=True))
@@ -193,7 +197,7 @@ class Run:
         if earlier:
             points, values = map(np.array, zip(*known, strict=True))
             plan = plan.knowing(points, values)
-        search = Search(plan, self._cache, for_jax=self._for_jax)
+        search = Search(plan, self._cache, **kind)
         search.extra += known
         for x, value in known:
             self._cache.note(x, value, always=True)

@@ -31,8 +31,10 @@ class Search:
         is_screened: Python repairs each batch or spares its repeats, so it must see every one.
     """
 
-    def __init__(self, plan: Plan, cache: EvaluationCache, *, for_jax: bool) -> None:
-        self.stepper = Stepper(plan.for_programs(), for_jax=for_jax)
+    def __init__(
+        self, plan: Plan, cache: EvaluationCache, *, for_jax: bool, in_block: bool
+    ) -> None:
+        self.stepper = Stepper(plan.for_programs(), for_jax=for_jax, in_block=in_block)
         self.extra: list[tuple[Point, float]] = []
         self._cache, self._repairer = cache, plan.repairer()
         self._task, self._algorithm = jax.device_get(plan.task), plan.algorithm
@@ -59,7 +61,7 @@ class Search:
         if self.extra or self._added_budget or limit != self._limit:
             if self.extra:
                 self._keep_history(spent)
-            state = self._informed(stepper.read()[0])
+            state = self._informed(stepper.state())
             budget = min(int(state.task.budget) + self._added_budget, np.iinfo(np.int32).max)
             counts: Any = np.array([budget, limit], np.int32)
             task = state.task.replace(budget=counts[0])
@@ -121,7 +123,7 @@ class Search:
 
     def read(self, others: Any = ()) -> tuple[State, Any]:
         """The state and its history entry. The lowest point may be among `extra` or `others`."""
-        state, (x, value, _) = self._read()
+        state, (x, value, _) = self.stepper.state(), self._entry()
         for point, seen in (*self.extra, *others):
             with np.errstate(over="ignore"):
                 seen = np.asarray(seen, point.dtype)
@@ -163,9 +165,9 @@ class Search:
             moved[row], feasible[row], distance[row], _ = self._repairer.repair(points[row], guide)
         return moved, feasible, distance
 
-    def _read(self) -> tuple[State, Any]:
-        state, (x, *values) = self.stepper.read()
-        return state, (self.settled(x, state), *values)
+    def _entry(self) -> tuple[Any, Any, Any]:
+        x, value, lowest = self.stepper.entry()
+        return x if self._repairer is None else self.settled(x, self.stepper.state()), value, lowest
 
     def _informed(self, state: State) -> State:
         if not self.extra:
@@ -177,4 +179,4 @@ class Search:
     def _keep_history(self, count: int) -> None:
         """Record the present answer at each mark below `count`."""
         while len(self._entries) < len(self._marks) and self._marks[len(self._entries)] < count:
-            self._entries.append(self._read()[1])
+            self._entries.append(self._entry())

@@ -5,9 +5,12 @@ No step depends on the objective, so each is compiled once and cached.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from randjax.cache.drafts import Draft, draft
 from randjax.cache.memory import remembered
@@ -17,6 +20,7 @@ from randjax.compiler.packing import pack
 from randjax.core import transitions
 from randjax.drivers.stepwise.buffer import Buffer, Parts, Recipe, Words, words_spec
 
+BLOCK_WIDTH = 16
 _MOST_WORDS_IN_ONE_KERNEL = 2048
 _MOST_WORDS_IN_A_SMALL_STEP = 2**16
 
@@ -24,7 +28,24 @@ _MOST_WORDS_IN_A_SMALL_STEP = 2**16
 def build_step(recipe: Recipe, phase: str | None) -> Draft:
     """The step of one phase, or of a method that has no phases."""
     buffer = remembered(Buffer, recipe)
-    return _draft(functools.partial(step, buffer, phase), buffer)
+    return _draft(functools.partial(step, buffer, phase), buffer, *_arguments(buffer))
+
+
+def build_block_step(recipe: Recipe, phase: str | None) -> Draft:
+    """The same for the first `count` of a block's buffers.
+
+    A loop keeps the step's branches real ones, where `vmap` would take both for every run.
+    """
+    buffer = remembered(Buffer, recipe)
+
+    def steps(block: Array, values: Array, count: Array) -> Array:
+        def one(i: Array, block: Array) -> Array:
+            return block.at[i].set(step(buffer, phase, block[i], values[i]))
+
+        return jax.lax.fori_loop(0, count, one, block)
+
+    rows = (jax.ShapeDtypeStruct((BLOCK_WIDTH, *it.shape), it.dtype) for it in _arguments(buffer))
+    return _draft(steps, buffer, *rows, jax.ShapeDtypeStruct((), np.int32))
 
 
 def step(buffer: Buffer, phase: str | None, words: Words, values: Words) -> Words:
@@ -64,10 +85,14 @@ def is_small(at: Parts[slice]) -> bool:
     return at.plan.stop <= _MOST_WORDS_IN_A_SMALL_STEP
 
 
-def _draft(program: Callable[[Words, Words], Words], buffer: Buffer) -> Draft:
-    """Lower a function of the buffer and the batch's values. Its facts are the parts' places."""
+def _arguments(buffer: Buffer) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The forms of a buffer and of its batch's values."""
+    return words_spec(buffer.at.plan.stop), words_spec(buffer.size * buffer.dtype.itemsize // 4)
+
+
+def _draft(program: Callable[..., Array], buffer: Buffer, *arguments: Any) -> Draft:
+    """Lower a step. Its facts are the places of the buffer's parts."""
     length = buffer.at.plan.stop
-    arguments = words_spec(length), words_spec(buffer.size * buffer.dtype.itemsize // 4)
     jitted = jax.jit(program)
     plain = draft(jitted, *arguments)
     options = quick_options(plain.text) if is_small(buffer.at) else None

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,12 +13,20 @@ from randjax.cache.forms import specs_of, take_apart
 from randjax.cache.functions import cached
 from randjax.cache.programs import CachedProgram, fetch, on_cpu
 from randjax.compiler import blas
-from randjax.compiler.packing import pack, unpack
+from randjax.compiler.packing import count_words, pack
 from randjax.core import transitions
 from randjax.core.state import State
 from randjax.drivers.plan import Plan
-from randjax.drivers.stepwise.buffer import Parts, Recipe, entry_spec
-from randjax.drivers.stepwise.step_program import build_step, is_small
+from randjax.drivers.stepwise.buffer import Parts, Recipe
+from randjax.drivers.stepwise.step_program import (
+    BLOCK_WIDTH,
+    build_block_step,
+    build_step,
+    is_small,
+)
+
+# Copying a larger state into a block costs more than the call that it saves.
+_MOST_WORDS_IN_A_BLOCK = 2**13
 
 
 @cached
@@ -35,6 +43,7 @@ class Stepper:
     Args:
         for_jax: A JAX objective reads its rows from the buffer. Otherwise the method runs in
             64-bit mode, whatever the user's setting.
+        in_block: It will step together with others, by `tell_together`.
 
     Attributes:
         first: The state before the first evaluation.
@@ -51,7 +60,7 @@ class Stepper:
     evaluations: int
     cost: int
 
-    def __init__(self, plan: Plan, *, for_jax: bool = False) -> None:
+    def __init__(self, plan: Plan, *, for_jax: bool = False, in_block: bool = False) -> None:
         self._dtype, self._dim = plan.task.dtype, plan.task.dim
         self._wide = not for_jax or jax.enable_x64.value
         self._programs: dict[str | None, CachedProgram] = {}
@@ -61,6 +70,7 @@ class Stepper:
             self.first, names, place = _begin(plan)
             (plan_form, plan_arrays), (form, arrays) = take_apart(plan), take_apart(self.first)
             self.recipe = Recipe(plan_form, specs_of(plan_arrays), form, specs_of(arrays), for_jax)
+        self._in_block = in_block and count_words(self.recipe.state_specs) <= _MOST_WORDS_IN_A_BLOCK
         self._phases = names if len(names) > 1 else (None,)
         self._enter(int(np.asarray(place)))
         if self.phase == "warm_up":  # The next phase is sure to come, so it compiles alongside.
@@ -106,15 +116,13 @@ class Stepper:
         """A phase's step. It begins to compile when it is first asked for."""
         if phase not in self._programs:
             with self.precision():
-                self._programs[phase] = fetch(build_step, self.recipe, phase)
+                build = build_block_step if self._in_block else build_step
+                self._programs[phase] = fetch(build, self.recipe, phase)
         return self._programs[phase]
 
     def tell(self, values: Float[np.ndarray, " b"]) -> None:
         """Advance by the batch's values, in the minimised sign."""
-        if self._dtype != values.dtype:
-            with np.errstate(over="ignore"):
-                values = values.astype(self._dtype)
-        self.step(values.view(np.uint32))
+        self.step(self._as_words(values))
 
     def step(self, values: Any = None) -> None:
         """Advance by the batch's values as words. A batch that costs nothing needs none."""
@@ -132,11 +140,14 @@ class Stepper:
         words[self.at.state] = self.recipe.pack_state(state)
         self._show(self._look(words))
 
-    def read(self) -> tuple[State, Any]:
-        """The state and its history entry, in NumPy."""
-        words = np.array(self._look(self._view))
-        state = self.recipe.unpack_state(words[self.at.state])
-        return state, unpack(words[self.at.entry], entry_spec(self._dim, self._dtype))
+    def state(self) -> State:
+        """The state, in NumPy."""
+        return self.recipe.unpack_state(self._view[self.at.state].copy())
+
+    def entry(self) -> tuple[Any, Any, Any]:
+        """The state's entry for the history: the answer, its estimated value, the lowest value."""
+        entry = np.asarray(self._look(self._view))[self.at.entry].view(self._dtype).copy()
+        return entry[:-2], entry[-2, ...], entry[-1, ...]
 
     def _show(self, words: Any) -> None:
         """Take the buffer that a step has made. A new phase must still propose its first batch."""
@@ -154,14 +165,31 @@ class Stepper:
         self._place, self.phase, self._program = place, self._phases[place], program
         self._factorises = program.calls_lapack and is_small(program.facts)
 
+    def _as_words(self, values: Float[np.ndarray, "*n b"]) -> np.ndarray:
+        if self._dtype != values.dtype:
+            with np.errstate(over="ignore"):
+                values = values.astype(self._dtype)
+        return values.view(np.uint32)
+
     def _call(self, words: Any, values: Any) -> Any:
+        if self._in_block:
+            return self._call_for_block([words], [values])[0]
+        return self._run(words, values)
+
+    def _call_for_block(self, words: Any, values: Any) -> np.ndarray:
+        count = len(words)
+        blocks = [np.zeros((BLOCK_WIDTH, len(rows[0])), np.uint32) for rows in (words, values)]
+        blocks[0][:count], blocks[1][:count] = words, values
+        return np.asarray(self._run(*blocks, np.int32(count)))
+
+    def _run(self, *arguments: Any) -> Any:
         run = self._program.run
         if not self._factorises:
-            return run(words, values)
+            return run(*arguments)
         # Threads slow a small factorisation down. The objective must finish before it loses them.
-        jax.block_until_ready(values)
+        jax.block_until_ready(arguments)
         with blas.one_thread():
-            return run(words, values).block_until_ready()
+            return run(*arguments).block_until_ready()
 
     def _look(self, view: np.ndarray) -> Any:
         words = view.copy()
@@ -170,3 +198,19 @@ class Stepper:
 
     def _numbers(self, part: slice) -> Int[np.ndarray, " b"] | None:
         return self._view[part].view(np.int32) if part.stop > part.start else None
+
+
+def tell_together(batches: Sequence[tuple[Stepper, Float[np.ndarray, " b"]]]) -> None:
+    """`Stepper.tell` for up to `BLOCK_WIDTH` runs, in one call for all that are in one phase."""
+    blocks: dict[int, list[tuple[Stepper, np.ndarray]]] = {}
+    for stepper, values in batches:
+        if stepper._in_block:
+            blocks.setdefault(id(stepper._program), []).append((stepper, values))
+        else:
+            stepper.tell(values)
+    for block in blocks.values():
+        steppers, rows = zip(*block, strict=True)
+        words = [stepper.words for stepper in steppers]
+        stepped = steppers[0]._call_for_block(words, steppers[0]._as_words(np.array(rows)))
+        for stepper, buffer in zip(steppers, stepped, strict=False):
+            stepper._show(buffer)

@@ -55,7 +55,7 @@ class Job:
 
     @property
     def on_host(self) -> bool:
-        """Whether its runs are loops in Python, made one at a time."""
+        """Whether its runs are loops in Python."""
         return self.subject.problem.black_box or isinstance(self.sweep[self.methods[0]], Solver)
 
     def cell(self, method: str) -> Cell:

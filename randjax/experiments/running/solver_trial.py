@@ -19,7 +19,7 @@ from randjax.core.task import read_task
 from randjax.experiments.grid.cells import MEASURES
 from randjax.experiments.grid.grid import Protocol
 from randjax.experiments.running.jobs import join_numbers, split_numbers
-from randjax.experiments.running.referee import Observe, Referee
+from randjax.experiments.running.solver_adapter import Observe, SolverAdapter
 from randjax.experiments.running.trial import score_points
 from randjax.objectives.caller import Caller
 from randjax.objectives.objective import Objective
@@ -42,7 +42,7 @@ def run_solver_trial(
     marks = protocol.marks(dim).tolist()
     with jax.enable_x64(True) if instance.black_box else contextlib.nullcontext():
         task, layout, _ = read_task(instance.x0, instance.bounds, instance.scale, marks[-1])
-        referee = Referee(task, marks, protocol.record)
+        adapter = SolverAdapter(task, marks, protocol.record)
     solver_key, noise_key = sampling.split(keys[1], 2)
     fn = instance.objective(noise)
     rng = np.random.default_rng(host_seed(solver_key))
@@ -53,24 +53,24 @@ def run_solver_trial(
         caller.stream_seed = host_seed(stream_key(noise_key))
         with caller.running():
             observe = functools.partial(_call_black_box, caller, task.dtype)
-            status = referee.run(solver, observe, rng, noisy=caller.noisy and not is_steady)
+            status = adapter.run(solver, observe, rng, noisy=caller.noisy and not is_steady)
     else:
         objective = Objective(fn)
         compiled = _compile(objective, layout, noise_key)
-        status = referee.run(solver, compiled, rng, noisy=objective.noisy and not is_steady)
+        status = adapter.run(solver, compiled, rng, noisy=objective.noisy and not is_steady)
 
     def score(points: list[Any]) -> dict[str, Any]:
         scorer = _score if instance.black_box else cached_jit(_score)
         return scorer(instance, layout, np.array(points, task.dtype), keys[2], protocol.repeats)
 
-    recorded = {name: np.array(row) for name, row in referee.recorded.items()}
+    recorded = {name: np.array(row) for name, row in adapter.recorded.items()}
     if wanted := [name for name in MEASURES if f"{name}_at_lowest" in recorded]:
-        at_lowest = score(referee.lowest_points)
+        at_lowest = score(adapter.lowest_points)
         recorded |= {f"{name}_at_lowest": at_lowest[name] for name in wanted}
     return {
-        **score(referee.points),
+        **score(adapter.points),
         "recorded": recorded,
-        "spent": referee.spent,
+        "spent": adapter.spent,
         "status": int(status),
     }
 

@@ -36,12 +36,36 @@ def run_trial(
     record: tuple[str, ...],
 ) -> dict[str, Any]:
     """Minimise `instance`, and score the recommended points. Gives the fields of `Runs`."""
+    given = trial_arguments(instance, algorithm, noise, keys, budget, history, record)
+    return score_trial(instance, minimize(**given), keys, repeats, record)
+
+
+def trial_arguments(
+    instance: Instance,
+    algorithm: Algorithm,
+    noise: Noise | None,
+    keys: Key[Array, " 3"],
+    budget: int,
+    history: int,
+    record: tuple[str, ...],
+) -> dict[str, Any]:
+    """A trial's arguments for `minimize`."""
     if record:
         algorithm = Recording(algorithm, record, tuple(log_spaced(budget, history).tolist()))
-    arguments = instance.arguments(noise)
-    result = minimize(
-        **arguments, key=keys[1], budget=budget, method=algorithm, confirm=0, history=history
-    )
+    options = {"key": keys[1], "budget": budget, "method": algorithm, "history": history}
+    return {**instance.arguments(noise), **options, "confirm": 0}
+
+
+def score_trial(
+    instance: Instance,
+    result: Result,
+    keys: Key[Array, " 3"],
+    repeats: int,
+    record: tuple[str, ...],
+) -> dict[str, Any]:
+    """Score the points that a run recommended."""
+    assert result.history is not None
+    history = len(result.history.evaluations)
     answer = functools.partial(_recommended, result)
     scores = score_points(instance, answer, history, keys[2], repeats)
     if instance.constraints is not None:  # An infeasible answer must never look good.

@@ -61,6 +61,7 @@ class CocoProblem(randjax.Problem):
         self.__doc__ = f"{title}."
         self.suite = suite
         self.number = number
+        self.lockstep = suite == "bbob"  # The noisy functions all draw from one stream.
 
     def build(self, key: PRNGKeyArray, dim: int, run: Run) -> Instance:
         instance = instance_number(run)

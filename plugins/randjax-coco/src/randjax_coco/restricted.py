@@ -19,6 +19,7 @@ _CONSTRAINT_COUNTS = ("1", "3", "9", "9 + ⌊3d/4⌋", "9 + ⌊3d/2⌋", "9 + �
 
 class _Restricted(randjax.Problem):
     black_box = True
+    lockstep = True
     suite: str
 
     def __init__(self, number: int, title: str, dims: tuple[int, ...]) -> None:

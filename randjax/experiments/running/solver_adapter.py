@@ -23,7 +23,7 @@ class _BudgetSpent(BaseException):
     """Not an `Exception`, so that a solver which guards its calls is still stopped."""
 
 
-class Referee:
+class SolverAdapter:
     """One run of a solver. It sees only the coordinates that the bounds leave free.
 
     Args:
