@@ -33,7 +33,7 @@ def test_imports_point_upwards(layer):
 
 
 def private_names(tree):
-    """The attributes and keywords with a leading underscore that a file uses, and all it defines."""
+    """The names with a leading underscore that a file uses, and all the names that it defines."""
     used, defined = set(), set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute):
@@ -56,7 +56,7 @@ def test_no_folder_uses_the_private_names_of_another():
         uses, definitions = private_names(ast.parse(path.read_text()))
         used[folder] |= uses
         defined[folder] |= definitions
-    # A name that no folder defines is another library's, such as a named tuple's `_replace`.
-    ours = set().union(*defined.values())
+    # A name that no folder defines is another library's, and so is a named tuple's `_replace`.
+    ours = set().union(*defined.values()) - {"_replace"}
     borrowed = {folder: (names & ours) - defined[folder] for folder, names in used.items()}
     assert {folder: names for folder, names in borrowed.items() if names} == {}

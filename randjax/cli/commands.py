@@ -126,11 +126,13 @@ def compare(
             executor=None if scheduler is None else stack.enter_context(setup.connect(scheduler)),
             progress=not quiet,
         )
+    from randjax.experiments.analysis.analysis import scores_of
+
     display.summary(results, target)
     if out is not None:
         typer.echo(f"Saved in {out}, with the plot {out / 'convergence.png'}.")
         typer.echo(f"For the whole report: {shlex.join(['randjax', 'report', str(out)])}")
-    if any(runs.errors for runs in results._scores.cells.values()):
+    if any(runs.errors for runs in scores_of(results).cells.values()):
         raise typer.Exit(1)
 
 

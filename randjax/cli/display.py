@@ -33,6 +33,7 @@ _MOST_CASES_ON_SCREEN = 12
 
 def summary(results: "Results", target: float | None) -> None:
     """What was run, the verdict, and the final scores in each case."""
+    from randjax.experiments.analysis.analysis import scores_of
     from randjax.experiments.presentation import export, report_tables, verdict
 
     console = _console()
@@ -42,8 +43,8 @@ def summary(results: "Results", target: float | None) -> None:
             console.print(block, style="bold", end="\n\n")
         else:
             _print_table(console, block, intervals=block.name == "ranking")
-    console.print(export.spell_experiment(results._scores), end="\n\n")
-    cases = len(results._scores.cases)
+    console.print(export.spell_experiment(scores_of(results)), end="\n\n")
+    cases = len(scores_of(results).cases)
     if console.is_terminal and blocks[1:] and cases > _MOST_CASES_ON_SCREEN:
         # They would push the verdict off the screen.
         console.print(f"The {cases} cases are in the report, and in this output if it is piped.")

@@ -1,1 +1,1 @@
-"""What every method and driver shares: the algorithm base class, its state and objectives."""
+"""What every method and driver shares: the base classes, the state and the result."""

@@ -1,1 +1,1 @@
-"""The loops that run a method on an objective."""
+"""`minimize` and `Study`, and the two loops that run a method on an objective."""

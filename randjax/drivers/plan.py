@@ -25,7 +25,8 @@ from randjax.core.task import Task, read_budget, read_task
 from randjax.core.trees import floats_as_leaves
 from randjax.variables.layout import Layout
 
-# The streams of a run. Noise comes last, because a batch's groups take the lanes after it.
+# A run's random streams, as lanes of its key. Each row of a batch draws its noise from a lane of
+# its own, counted from `_NOISE`, so that one comes last.
 _START, _SEARCH, _CONFIRM, _NOISE = range(4)
 # Far above any index of a `split`, so that a run shares no key with the user's own code.
 _RUN = 0xFFFF_FFFE
@@ -56,8 +57,9 @@ class Plan(eqx.Module):
         known: Earlier evaluations, as flat points and their values, padded with NaN.
         budget: All the evaluations. `task.budget` is the search's share, the rest confirm.
         marks: The counts at which to keep history.
-        valid: Whether the traced arguments were valid; known ones were checked already.
-        default_confirm: The user left `confirm` to us.
+        valid: Whether the arguments were valid. Only traced ones can be wrong without raising.
+        sign: 1 to minimise, or -1 to maximise.
+        default_confirm: The user gave no `confirm`.
         caches_values: The state keeps values, because the objective is exact and points will recur.
         legacy: It replays a journal that was written before the answer had challengers.
         feasible: Under `constraints`, whether a start was found. If not, nothing is evaluated.
@@ -82,6 +84,7 @@ class Plan(eqx.Module):
 
     @property
     def confirm(self) -> Int[Array, ""]:
+        """The evaluations that are set aside for the confirmation."""
         count = self.budget - self.task.budget
         return count if self.feasible is None else count * self.feasible.astype(np.int32)
 
@@ -115,7 +118,7 @@ class Plan(eqx.Module):
     def begin(self) -> State:
         """The state before the first evaluation."""
         key = neighbour(self.key, lane=_START)
-        streams = neighbour(self.key, lane=_START, step=1)  # They take this lane's later steps.
+        streams = neighbour(self.key, lane=_START, step=1)  # The root of the shared streams.
         algorithm, task = self.algorithm, self.task
         state = transitions.begin_run(algorithm, key, streams, task, self.layout, task.budget)
         state = screening.equip(state, self.constraints, caches=self.caches_values)
@@ -128,6 +131,7 @@ class Plan(eqx.Module):
         return (state.best_value <= self.target) & (state.best_value < np.inf)
 
     def finished(self, state: State) -> Bool[Array, ""]:
+        """Whether the search is over."""
         ended = transitions.done(self.algorithm, state) | self.reached(state)
         return ended if self.feasible is None else ended | ~self.feasible
 
@@ -171,7 +175,7 @@ class Plan(eqx.Module):
 
 
 def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool = False) -> Plan:
-    """Check the arguments of `minimize`. `on_host`, the constraints are ordinary Python."""
+    """Check the arguments of `minimize`. With `on_host`, the constraints are ordinary Python."""
     begin_plain_call()
     algorithm = registry.read_method(given.method)
     budget = read_budget(given.budget)
@@ -213,7 +217,7 @@ def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool
 
 
 def _keep_feasible(plan: Plan, points: Any, values: Any) -> tuple[Plan, Any]:
-    """Turn the known points that break a constraint into padding. Any other can be the start."""
+    """Replace the infeasible known points with NaN. A feasible one can serve as the start."""
     assert plan.constraints is not None
     holds = Repairer(plan.constraints, plan.layout, plan.task).holds(points)
     xp: Any = jnp if is_traced(holds, plan.feasible, values) else np

@@ -63,7 +63,7 @@ class Study:
         >>> result = study.result()
     """
 
-    _scheduler: TrialScheduler | None  # None while it must be rebuilt
+    _scheduler: TrialScheduler | None  # It is None while it must be rebuilt.
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class Study:
         self._lock = threading.RLock()
         self._folder = None if checkpoint is None else read_folder(checkpoint).absolute()
         self._journals: list[Journal] = []
-        self._events: list[Event] = []  # in place of the journals, if there is no folder
+        self._events: list[Event] = []  # These stand in for the journals if there is no folder.
         self._id, self._scheduler = uuid.uuid4().hex, None
         if self._folder is not None:
             self._settings = Settings(plan, STUDY, (), scale)
@@ -212,7 +212,7 @@ class Study:
             return
         journal, trials = self._journals
         if event.value is None:
-            # The count of values told places the trial among them, for a replay.
+            # A trial is stored with the count of values told, so that a replay can order the two.
             journal, event = trials, event._replace(value=journal.count)
         journal.append(event)
         journal.sync()

@@ -126,3 +126,31 @@ result = randjax.minimize(box, np.ones(2), key=key, budget=40, method="matyas")
 assert seen == {first} and result.x.dtype == np.float64 and result.value < 2
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def within(radius):
+    return lambda x: jnp.sum(x["a"] ** 2) - radius**2
+
+
+def test_under_constraints_too_it_is_the_run_that_jit_makes(stepwise_runs):
+    options = {"constraints": within(0.5), "history": 4, "budget": 30}
+    eager, traced = run(**options), jax.jit(lambda: run(**options))()
+    assert len(stepwise_runs) == 1 and jax.tree.structure(eager) == jax.tree.structure(traced)
+    shown = [(r.x, r.value, r.history, r.violation, r.evaluations) for r in (eager, traced)]
+    chex.assert_trees_all_close(*shown, atol=5e-3)
+
+
+def test_a_new_objective_and_a_new_constraint_compile_only_themselves(stepwise_runs):
+    for radius in (0.5, 0.25):
+        result = run(fn=lambda x: -jnp.sum(x["a"]), args=(), constraints=within(radius), budget=200)
+        np.testing.assert_allclose(result.x["a"], radius / 2**0.5, rtol=0.1)
+    first, second = (each.search.stepper.program(None) for each in stepwise_runs)
+    assert first is second
+
+
+def test_a_constrained_run_continues_from_its_snapshot(tmp_path):
+    options = {"constraints": within(0.5), "history": 4, "budget": 30}
+    stopped = run(**options, checkpoint=tmp_path, callback=lambda seen: seen.evaluations == 11)
+    resumed, whole = run(**options, checkpoint=tmp_path), run(**options)
+    assert stopped.evaluations == 11
+    chex.assert_trees_all_equal(resumed.history, whole.history)

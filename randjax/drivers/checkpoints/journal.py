@@ -1,4 +1,4 @@
-"""The checkpoint of a run on the host: every finished evaluation, appended to one file."""
+"""The checkpoint of a `BlackBox` or a `Study`: every finished evaluation, appended to one file."""
 
 import os
 import struct

@@ -15,7 +15,7 @@ import numpy as np
 from randjax.checks.keys import is_key
 from randjax.core import transitions
 from randjax.core.hooks import Hooks, revisions
-from randjax.core.state import State
+from randjax.core.state import State, layout_of, origin_of
 from randjax.core.task import Task
 from randjax.core.trees import cast_floats
 from randjax.core.wrapper import Wrapper
@@ -72,7 +72,7 @@ def _fill(
             unused.difference_update(archive.under(name))
             if isinstance(node, Task):
                 return _fill_core(archive, node, name)
-            own = None if node._origin is None else node._origin.algorithm
+            own = None if (origin := origin_of(node)) is None else origin.algorithm
             return _fill_state(archive, node, name, next(inner, own))
         if not eqx.is_array(node):
             return node
@@ -143,7 +143,9 @@ def _scaled_as_stored(archive: Archive, like: State, prefix: str, algorithm: Hoo
     begin: Any = functools.partial(transitions.begin, algorithm, jax.random.key(0))
     for _ in range(np.ndim(like.evaluations)):
         begin = jax.vmap(begin)
-    return dataclasses.replace(like, task=task, method=begin(task, like._layout, like.limit).method)
+    return dataclasses.replace(
+        like, task=task, method=begin(task, layout_of(like), like.limit).method
+    )
 
 
 def _revised(archive: Archive, algorithm: Hooks) -> set[str]:
@@ -183,7 +185,7 @@ def _migrate(algorithm: Hooks, stored: dict[str, np.ndarray], core: State) -> St
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
     task = core.task.replace(x0=core.best_x)
     key = jax.random.key(int(core.evaluations))
-    fresh = transitions.begin(algorithm, key, task, core._layout, core.limit)
+    fresh = transitions.begin(algorithm, key, task, layout_of(core), core.limit)
     if np.isfinite(core.best_value):
         fresh = transitions.inform(algorithm, fresh, core.best_x[None], core.best_value[None])
     method = cast_floats(algorithm, task.dtype).migrate(stored, fresh.method, fresh.task)

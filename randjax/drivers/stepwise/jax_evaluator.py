@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from randjax.cache.forms import take_apart
 from randjax.cache.functions import cached, is_on_plain_cpu
-from randjax.core import transitions
+from randjax.core import screening, transitions
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint
 from randjax.drivers.checkpoints.saved_run import SECONDS_PER_SEGMENT, SavedRun, Snapshot
@@ -22,6 +22,8 @@ from randjax.objectives.request import Request
 
 # Calling so many steps from Python takes about as long as compiling the simplest method's loop.
 _MOST_STEPS = 20_000
+# Under constraints Python also repairs each point, which can take milliseconds.
+_MOST_REPAIRS = 5000
 # Each step copies the plan and the state, which the traced loop updates in place.
 _MOST_NUMBERS_IN_A_PLAN = 2**16
 
@@ -35,7 +37,7 @@ def is_short(plan: Plan, objective: Objective) -> bool:
     budget = int(plan.budget)
     return (
         is_on_plain_cpu(take_apart((plan, objective))[1])
-        and plan.constraints is None
+        and (plan.constraints is None or budget <= _MOST_REPAIRS)
         and sum(array.size for array in take_apart(plan)[1]) <= _MOST_NUMBERS_IN_A_PLAN
         and ObjectiveProgram(objective, plan.layout).stands_alone()
         and (budget <= _MOST_STEPS or budget <= _MOST_STEPS * _batch_size(plan.for_programs()))
@@ -49,10 +51,13 @@ def run_jax_function(
     run = Run(plan, noisy=objective.noisy, for_jax=True)
     file = None if checkpoint is None else SavedRun(plan, checkpoint)
     evaluator = JaxEvaluator(run, objective, file, every_batch=watcher.callback is not None)
-    snapshot = None if file is None else file.open(run.search.stepper.first)
-    if snapshot is not None:
+    # A stored state holds the constraints, as that of the traced loop does. The step's does not.
+    like = screening.equip(run.search.stepper.first, plan.constraints)
+    if file is not None and (snapshot := file.open(like)) is not None:
         run.search.restore_history(snapshot.history, snapshot.position)
-    run.start(None if snapshot is None else snapshot.state)
+        run.start(screening.equip(snapshot.state, None))
+    else:
+        run.start()
     return drive(run, evaluator, watcher, lambda: evaluator.save(run))
 
 
@@ -91,6 +96,7 @@ class JaxEvaluator:
         """Write a snapshot of the search, if the run has a checkpoint."""
         if self._file is not None:
             state, entry = run.search.read()
+            state = screening.equip(state, self._plan.constraints)
             self._file.save(Snapshot(state, run.search.history(entry), int(state.evaluations)))
 
     def _of_screened(self, request: Request) -> Float[np.ndarray, " n"]:

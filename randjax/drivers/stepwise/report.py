@@ -8,6 +8,7 @@ import numpy as np
 
 from randjax.cache.functions import cached
 from randjax.checks.keys import is_key
+from randjax.core import screening
 from randjax.core.confirmation import Verdict
 from randjax.core.result import Result, with_violation
 from randjax.core.state import State
@@ -33,13 +34,16 @@ def result(
 ) -> Result:
     """The result for a state with its history entry, and for the confirmation so far."""
     found = _concluded(plan, search, state, entry, ledger, facts)
-    if not search.stepper.recipe.with_rows:
+    if (repairer := plan.repairer()) is not None:
+        found = with_violation(found, lambda x: repairer.violation(np.asarray(x)))
+    if search.stepper.recipe.with_rows:  # A JAX objective's result is that of the traced loop.
+        found = dataclasses.replace(found, state=screening.equip(found.state, plan.constraints))
+        found = jax.tree.map(_to_device, found) if repairer is not None else found
+    else:
         found = jax.tree.map(_to_host, found)
         if found.history is not None:
             history = dataclasses.replace(found.history, x=plan.layout.resolved(found.history.x))
             found = dataclasses.replace(found, history=history)
-    if (repairer := plan.repairer()) is not None:
-        found = with_violation(found, repairer.violation)
     return dataclasses.replace(found, x=plan.layout.labelled(found.x))
 
 
@@ -63,6 +67,10 @@ def _concluded(
     arrays = jax.tree.map(np.asarray, ending)
     with search.stepper.precision():
         return _conclude(plan.for_programs(), state, arrays, search.history(entry))
+
+
+def _to_device(leaf: Any) -> Any:
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
 def _to_host(leaf: Any) -> Any:

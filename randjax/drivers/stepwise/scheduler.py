@@ -24,7 +24,7 @@ class TrialScheduler:
         self.run, self.pending = run, pending
         self._issued = run.spent - len(run.waiting)
         self._overdue = set(pending)
-        self._overtakers = 0  # results of later trials than the request's
+        self._overtakers = 0  # It counts the results of trials later than the request's.
         self._spares = SpareSampler(run.plan)
 
     @property

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from randjax.core.algorithm import Algorithm
 from randjax.core.state import Batch
 from randjax.core.task import Task
-from randjax.core.traits import Traits
+from randjax.core.wrapper import Wrapper
 from randjax.experiments.grid.quantities import find, quantities
 
 
@@ -19,8 +19,8 @@ class Recorded(NamedTuple):
     table: Float[Array, "k m"]
 
 
-class Recording(Algorithm):
-    """Hands a run's hooks to `method`, and keeps a row for each name and a column for each mark."""
+class Recording(Wrapper):
+    """Keeps a table of `method`'s quantities: a row for each name, and a column for each mark."""
 
     method: Algorithm
     names: tuple[str, ...] = eqx.field(static=True)
@@ -31,10 +31,11 @@ class Recording(Algorithm):
         table = jnp.tile(self._read(inner, task), (1, len(self.marks)))
         return Recorded(inner, jnp.zeros((), jnp.int32), table)
 
-    def propose(
-        self, key: PRNGKeyArray, state: Recorded, task: Task
-    ) -> Float[Array, "b d"] | Batch:
-        return self.method.propose(key, state.inner, task)
+    def unwrap(self, state: Recorded, task: Task) -> tuple[Any, Task]:
+        return state.inner, task
+
+    def rewrap(self, state: Recorded, inner: Any) -> Recorded:
+        return state._replace(inner=inner)
 
     def update(
         self, state: Recorded, batch: Batch, values: Float[Array, " b"], task: Task
@@ -45,22 +46,6 @@ class Recording(Algorithm):
         ahead = (marks >= state.evaluations + len(values)) | (marks == self.marks[-1])
         table = jnp.where(ahead[None], self._read(inner, task), state.table)
         return Recorded(inner, state.evaluations + jnp.sum(batch.mask, dtype=jnp.int32), table)
-
-    def estimate(self, state: Recorded, task: Task) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        return self.method.estimate(state.inner, task)
-
-    def converged(self, state: Recorded, task: Task) -> Bool[Array, ""] | bool:
-        return self.method.converged(state.inner, task)
-
-    def collapsed(self, state: Recorded, task: Task) -> Bool[Array, ""] | bool:
-        return self.method.collapsed(state.inner, task)
-
-    def for_workers(self, count: int) -> Algorithm:
-        return Recording(self.method.for_workers(count), self.names, self.marks)
-
-    @property
-    def traits(self) -> Traits:
-        return self.method.traits
 
     def _read(self, inner: Any, task: Task) -> Float[Array, "k 1"]:
         found = quantities(inner)
