@@ -26,6 +26,7 @@ from randjax.registry import read_method
 _KEPT_PER_DIM, _MOST_KEPT = 12, 128
 # Noise hides what a short step gains, so under noise a guessed first step is this much longer.
 _BOLDNESS = 3.0
+_SHARES = {False: 0.3, True: 0.5}
 
 
 class Probing(NamedTuple):
@@ -71,13 +72,8 @@ class WarmUp(Wrapper):
 
     method: Algorithm
     inform_method: bool = option(True)
-    share: Number = number(0.3, at_least=0, at_most=1)
+    share: Number | None = number(None, at_least=0, at_most=1)
     workers: int = option(1, at_least=1)
-
-    @classmethod
-    def for_a_model(cls, method: Algorithm, workers: int) -> "WarmUp":
-        """A model learns from the probes, so they may take half the budget, unless in parallel."""
-        return cls(method, share=0.5 if workers == 1 else 0.3, workers=workers)
 
     def start(self, key: PRNGKeyArray, task: Task) -> Any:
         if not self._is_needed(task):
@@ -237,7 +233,8 @@ class WarmUp(Wrapper):
         cost = (state.spent + self.workers * rounds).astype(task.dtype)
         # A model needs the noise and the start's value, however small the budget.
         needed = (jnp.arange(len(search.pending)) < 2) & self._informs(task)
-        allowed = needed | (cost <= self.share * task.budget.astype(task.dtype))
+        share = _SHARES[self._informs(task)] if self.share is None else self.share
+        allowed = needed | (cost <= share * task.budget.astype(task.dtype))
         search = search._replace(pending=search.pending & allowed)
         points, mask = scale_search.request(search, rows, task)
         warming = mask[0]
@@ -250,7 +247,9 @@ class WarmUp(Wrapper):
         )
 
 
-def warm_up(method: str | Algorithm, *, inform: bool = True, share: Number = 0.3) -> Algorithm:
+def warm_up(
+    method: str | Algorithm, *, inform: bool = True, share: Number | None = None
+) -> Algorithm:
     """Find each coordinate's scale and the noise, and then run a method with them.
 
     The start is measured twice, and each axis is probed until its step changes the value neither
@@ -260,7 +259,8 @@ def warm_up(method: str | Algorithm, *, inform: bool = True, share: Number = 0.3
         method: A registered name or an `Algorithm`, a wrapped one too.
         inform: Pass the warm-up's evaluations to the method's `inform`. Then the axes are probed
             even if their scale is given, since the probes make a good first design for a model.
-        share: No round of probes begins that would end beyond this share of the budget.
+        share: No round of probes begins that would end beyond this share of the budget. By
+            default 0.3, or 0.5 with `inform`, since the probes are then not lost.
     """
     return WarmUp(read_method(method), inform_method=inform, share=share)
 

@@ -65,7 +65,7 @@ class Auto(Composite, TurnOptions):
         options = {it.name: getattr(self, it.name) for it in dataclasses.fields(TurnOptions)}
         if dim > MAX_WHOLE_DIM:
             return WarmUp(Portfolio(members=(evolution,), **options), inform_method=False)
-        return WarmUp.for_a_model(Portfolio(members=(model, evolution), **options), self.workers)
+        return WarmUp(Portfolio(members=(model, evolution), **options), workers=self.workers)
 
     def for_workers(self, count: int) -> Algorithm:
         return dataclasses.replace(self, workers=count) if self.workers == 1 else self

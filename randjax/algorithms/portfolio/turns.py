@@ -202,7 +202,7 @@ def _start(
 ) -> tuple[Array, Array, Array]:
     """The point, the scale and the first step of a member's run, after it has `begun` so many.
 
-    It follows a later member that leads and can go on, from where that stands and as far as it reaches.
+    It follows a later member that leads and can go on: from its answer, and as far as it reaches.
     Otherwise its first run is a wide one about the incumbent. Later ones alternate between a random
     point of the box and a hop: part of the way there, with that share of the scale.
     """

@@ -217,6 +217,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     # If no probe has gained anything, a parabola through three wild values is a poor guide.
     promised = jnp.where(bend > slope, slope * (slope / bend) / 400, 0)
     gain = jnp.max(jnp.maximum(-jnp.minimum(near, far), promised))
+    gain = jnp.where(gain > noise, gain, jnp.max(100 * promised))
     gain = jnp.where(
         gain > noise, gain, noise + jnp.min(jnp.where(change > noise, change, jnp.inf))
     )

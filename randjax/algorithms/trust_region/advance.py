@@ -166,6 +166,8 @@ def _take_points(
     """Pass the values to the region, and let it plan its next points."""
     values, before, request, kind = local.readings, local.region, local.request, local.kind
     region = regions.repaired(before, request.points[0])
+    failed, count = request.wanted & jnp.isinf(values), jnp.sum(request.wanted, dtype=jnp.int32)
+    region = regions.with_failures(region, request.points, failed, count)
     region = regions.observe(region, request.points, values, kind)
     moved = jnp.any(region.centre != before.centre)
     local = _with_noise_gauged(local)

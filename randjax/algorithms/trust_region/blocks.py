@@ -24,6 +24,9 @@ _FASTEST_NARROWING = 0.1
 # Without restarts, the search gives up once noise has hidden the gains of so many points for each
 # dimension, if the budget left is so many times what it has spent: another method may do better.
 _HALTED_POINTS, _TIME_FOR_ANOTHER = 8, 5
+# It also gives up when this share of its points fail in a region so narrow. A smooth model cannot
+# follow the edge of the domain.
+_WALLED_IN, _NARROW = 0.4, 0.1
 # With a `max_batch_size`, one fit serves a point for every 200 evaluations that the budget has for
 # each dimension. The first 30 for each dimension come singly, in case the run is stopped early.
 _BUDGET_FOR_A_POINT, _SINGLE_POINTS = 200, 30
@@ -128,6 +131,8 @@ class Sweeps(Algorithm):
         if whole and not self.options.restarts:
             halted = local.region.unclear > _HALTED_POINTS * (task.dim + 1)
             halted &= left > _TIME_FOR_ANOTHER * state.spent
+            is_narrow = jnp.all(local.extents < _NARROW * local.scale)
+            halted |= is_narrow & (local.region.failures > _WALLED_IN)
             return state._replace(local=local, stopped=ends | halted)
         span = jnp.where(state.first_span == 0, local.region.span, 0)
         state = state._replace(

@@ -52,7 +52,9 @@ def resizing(
     repairs = jnp.where(mends, region.repairs + 1, 0)
 
     # A probe with no finite value taught nothing.
-    growth = jnp.where(region.purpose == REPAIR, jnp.where(gain == -jnp.inf, failed, 1), growth)
+    growth = jnp.where(
+        region.purpose == REPAIR, jnp.where(gain == -jnp.inf, _SHRINKAGE, 1).astype(dtype), growth
+    )
     growth = jnp.where(region.purpose == HELD, _SHRINKAGE_WHEN_HELD, growth)
     # The error of a fitted minimum falls with the region's width for as long as the model holds.
     # A model that shows only noise is no proof of that, so it widens the region only while repeats

@@ -46,7 +46,7 @@ class TrustRegion(Composite):
     traits: ClassVar[Traits] = Traits(handles_noise=True)
 
     def method_for(self, dim: int) -> Algorithm:
-        return WarmUp.for_a_model(Sweeps(self), self.batch_size)
+        return WarmUp(Sweeps(self), workers=self.batch_size)
 
     def for_workers(self, count: int) -> Algorithm:
         return dataclasses.replace(self, batch_size=count) if self.batch_size == 1 else self

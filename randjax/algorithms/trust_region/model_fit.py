@@ -14,6 +14,8 @@ from randjax.algorithms.trust_region.region import Region, ValueKind
 from randjax.core.task import Task
 
 _CANDIDATES = 24
+# A probe turns round if it points towards this much of a recent failure.
+_BLOCKED = 0.05
 # The model takes no step until it has this many points more than a plane needs.
 _SPARE_POINTS = 1
 # The standard deviation of the noise is at most this many of the measured errors.
@@ -27,6 +29,7 @@ class ModelFit(NamedTuple):
         variances: Better ones for the next fit.
         noise, roughness: What the model leaves unexplained, as repeats show it and beyond that.
         error: How far repeats have shown a measurement to vary.
+        measured: The mean of the values at the centre itself, or NaN if it has none.
         span: By how much the model varies over the region.
         sound: The fit succeeded. If not, the model is zero.
         informed: It had enough points for a step.
@@ -41,6 +44,7 @@ class ModelFit(NamedTuple):
     noise: Float[Array, ""]
     roughness: Float[Array, ""]
     error: Float[Array, ""]
+    measured: Float[Array, ""]
     span: Float[Array, ""]
     sound: Bool[Array, ""]
     informed: Bool[Array, ""]
@@ -73,6 +77,7 @@ def fit_model(
         noise,
         roughness=jnp.sqrt(model.roughness**2 + model.noise**2 - noise**2),
         error=kind.error / unit,
+        measured=jnp.mean(sample.y, where=sample.known & jnp.all(sample.z == 0, axis=1)),
         span=span,
         sound=sound,
         informed=informed,
@@ -117,6 +122,9 @@ def _least_known(
     """The most doubtful of each group of random points on the region's edge, the worst first."""
     rows = len(region.asked)
     z /= jnp.linalg.norm(z, axis=1, keepdims=True)
+    # The model never gets surer where values fail, so it would ask there again and again.
+    blocked = region.inverse @ region.blocked
+    z = jnp.where((z @ blocked > _BLOCKED)[:, None], -z, z)
     points = task.snap(task.clip(region.centre[None] + z @ region.frame.T))
     deviations = model.deviation((points - region.centre[None]) @ region.inverse.T)
     deviations = deviations.reshape(rows, -1)

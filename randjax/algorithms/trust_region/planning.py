@@ -20,6 +20,7 @@ _TURNS = 6
 _VISIBLE_GAIN = 0.4
 # A regression is worth its points while it spans this many times the noise of a single value.
 _CLEAR_SPAN = 10.0
+_SLACK_IN_ERRORS = 4.0
 _BLUR_OF_KINKS = 30.0
 
 
@@ -92,6 +93,8 @@ def plan(
         repairs=repairs,
         hidden=jnp.where(learns, region.hidden + region.width, region.hidden),
         unclear=jnp.where(clear, 0, region.unclear + jnp.where(learns, region.width, 0)),
+        blocked=region.blocked,
+        failures=region.failures,
         span=jnp.minimum(span, float(info.max)),
         ended=~resolved | flat | ~jnp.isfinite(region.value),
         constrained=constrained,
@@ -130,6 +133,9 @@ def _recentred(
     trust = 1 / (1 + (model.deviation(step.z[None])[0] / step.promised) ** 2)
     trust = jnp.where(learns & (step.promised > 0), trust, 0)
     centre = task.snap(task.clip(region.centre + trust * (step.point - region.centre)))
-    height = jnp.where(kind.stochastic, model.height - trust * step.promised, 0)
+    # A fit that spans wild values can be far off at the centre, but its own values cannot.
+    slack = _SLACK_IN_ERRORS * fit.error * jnp.sqrt(kind.repeats)
+    height = jnp.fmin(jnp.fmax(model.height, fit.measured - slack), fit.measured + slack)
+    height = jnp.where(kind.stochastic, height - trust * step.promised, 0)
     # Above a floor, a low value is surer than any fit.
     return select(model.warped, fit.lowest, (centre, height))

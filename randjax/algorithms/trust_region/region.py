@@ -33,6 +33,7 @@ class Region(NamedTuple):
         repairs: Those since the region last shrank for a failed step.
         hidden: The points asked for while noise hid the gains.
         unclear: Those of them since the model last held far above the noise.
+        blocked: The way to the points that lately had no finite value, and `failures` their share.
         span: By how much the model varies over the region.
         ended: Rounding hides the region, or what the model promises in it.
         constrained: Under constraints, what their repair needs to complete a step.
@@ -52,6 +53,8 @@ class Region(NamedTuple):
     repairs: Int[Array, ""]
     hidden: Int[Array, ""]
     unclear: Int[Array, ""]
+    blocked: Float[Array, " d"]
+    failures: Float[Array, ""]
     span: Float[Array, ""]
     ended: Bool[Array, ""]
     constrained: constrained_step.ConstrainedStep | None = None
@@ -96,6 +99,8 @@ def begin(centre: Float[Array, " d"], steps: Float[Array, " d"], rows: int, task
         repairs=never,
         hidden=never,
         unclear=never,
+        blocked=jnp.zeros_like(centre),
+        failures=zero,
         span=zero + jnp.inf,
         ended=jnp.array(False),
         constrained=constrained_step.begin(centre, task),
@@ -115,6 +120,22 @@ def observe(
     )
     return region._replace(
         centre=centre, value=jnp.where(moves, values[lowest], region.value), archive=archive
+    )
+
+
+def with_failures(
+    region: Region, points: Float[Array, "b d"], failed: Bool[Array, " b"], count: Int[Array, ""]
+) -> Region:
+    """Note which of `count` points had no finite value. The model cannot learn from those."""
+    offsets = points - region.centre[None]
+    lengths = jnp.linalg.norm(offsets @ region.inverse.T, axis=1)
+    pulls = jnp.where((failed & (lengths > 0))[:, None], offsets / lengths[:, None], 0)
+    rate = 1 / (2 * len(region.centre) + 2)
+    kept = (1 - rate) ** count.astype(points.dtype)
+    share = jnp.sum(failed, dtype=points.dtype) / jnp.maximum(count, 1).astype(points.dtype)
+    return region._replace(
+        blocked=kept * region.blocked + jnp.sum(pulls, axis=0),
+        failures=kept * region.failures + (1 - kept) * share,
     )
 
 
