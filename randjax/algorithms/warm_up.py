@@ -26,6 +26,7 @@ from randjax.registry import read_method
 _KEPT_PER_DIM, _MOST_KEPT = 12, 128
 # Noise hides what a short step gains, so under noise a guessed first step is this much longer.
 _BOLDNESS = 3.0
+_FARTHEST_PROBE = 8.0  # in the steps that were found
 _SHARES = {False: 0.3, True: 0.5}
 
 
@@ -222,7 +223,11 @@ class WarmUp(Wrapper):
         found, seen = self.unwrap(state, task)[1].replace(phases=None), state.probing.seen
         inner = self.method.start(key, found)
         if seen is not None:
-            inner = self.method.inform(inner, *seen, found)
+            # A probe far out on a flat axis would draw the method there if it happened to be low.
+            steps = abs(seen[0] - task.x0[None]) / state.scale_range[0][None]
+            astray = (jnp.sum(steps > 0, axis=1) == 1) & jnp.any(steps > _FARTHEST_PROBE, axis=1)
+            points = jnp.where(astray[:, None], jnp.nan, seen[0])
+            inner = self.method.inform(inner, points, jnp.where(astray, jnp.inf, seen[1]), found)
         like = state.inner
         return state._replace(inner=jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), inner, like))
 

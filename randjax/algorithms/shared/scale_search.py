@@ -23,7 +23,7 @@ _SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
 _LOOSE_BOUNDS = 100.0
 _LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
-_CLEAR_CHANGE = 4.0
+_CLEAR_CHANGE, _IDLE_IN_SCALES = 4.0, 20.0
 
 
 class Axes(NamedTuple):
@@ -217,7 +217,8 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     # If no probe has gained anything, a parabola through three wild values is a poor guide.
     promised = jnp.where(bend > slope, slope * (slope / bend) / 400, 0)
     gain = jnp.max(jnp.maximum(-jnp.minimum(near, far), promised))
-    gain = jnp.where(gain > noise, gain, jnp.max(100 * promised))
+    has_gained = gain > noise
+    gain = jnp.where(has_gained, gain, jnp.max(100 * promised))
     gain = jnp.where(
         gain > noise, gain, noise + jnp.min(jnp.where(change > noise, change, jnp.inf))
     )
@@ -234,6 +235,8 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     straight &= (a == -b) | (near < 0)
     faint = jnp.isfinite(gain) & (change < _FAINTEST_CHANGE * gain)
     short = ~long & (flat | straight | faint) & (axes.step < _room(task))
+    # An axis that stays flat so far out, while others gain, is idle.
+    short &= ~(flat & far_out & has_gained & (axes.step > _IDLE_IN_SCALES * plain_scale(task)))
     # Without a value at the start, look ever farther for one anywhere.
     lost = ~jnp.isfinite(base)
     long, short = long & ~lost, jnp.where(lost, jnp.isinf(jnp.min(search.values)), short)

@@ -19,6 +19,7 @@ _DOUBTFUL = 0.15
 _LEAST_SPAN, _TOLERABLE_ROUGHNESS = 3.0, 0.5
 _BLINDEST_IN_SCALES, _BLIND_ROUGHNESS = 3.0, 1.5
 _NOISY_GROWTH, _NOISY_SHRINKAGE = 1.15, 0.9
+_POINTS_TO_LEARN = 6
 _BENDING_RATE, _LARGEST_BEND = 0.09, 0.3
 _WIDEST_IN_WIDTHS, _WIDEST_IN_PERIODS = 0.5, 0.25
 
@@ -65,9 +66,11 @@ def resizing(
     searches &= fit.roughness < _BLIND_ROUGHNESS * jnp.maximum(fit.noise, fit.error)
     widens = jnp.where(blind, searches, fit.roughness < _TOLERABLE_ROUGHNESS * fit.noise)
     learning = jnp.where(widens, _NOISY_GROWTH, jnp.asarray(_NOISY_SHRINKAGE, dtype))
-    growth = jnp.where(region.purpose == LEARN, learning, growth)
+    # The model needs some d points to see what a change of size has done.
+    pace = min(1, _POINTS_TO_LEARN / (dim + 1))
+    growth = jnp.where(region.purpose == LEARN, learning**pace, growth)
     return (
-        jnp.where(fit.drowned & searches, jnp.maximum(growth, _NOISY_GROWTH), growth),
+        jnp.where(fit.drowned & searches, jnp.maximum(growth, _NOISY_GROWTH**pace), growth),
         jnp.where((region.purpose == STEP) & ~fair, repairs, region.repairs),
     )
 
