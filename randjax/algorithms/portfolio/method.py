@@ -104,8 +104,7 @@ class Portfolio(TurnOptions):
             handing_over=jnp.array(False),
             begun=(order == 0).astype(jnp.int32),
             rates=jnp.zeros(len(order), task.dtype),
-            # On a small budget a second run of the first member is worth more than another's first.
-            charges=order.astype(task.dtype) * self.turn * (task.dim + 1) / 2,
+            charges=jnp.zeros(len(order), task.dtype),
             spent=zero,
         )
         step = scale_search.first_step(task) if task.scale_range is None else task.scale_range[0]

@@ -22,6 +22,8 @@ _FIRST_BATCHES = 4
 # A run that is still behind when it has narrowed to this share of the scale has found a known
 # minimum or a worse one.
 _NARROW = 3e-3
+# Noise halts a search whose steps change the value too little, so the next one takes longer ones.
+_WIDENING = 5.0
 # A global restart gets this share of the widest scale, and a hop at least this share of that.
 _GLOBAL_ZOOM, _NARROWEST_HOP = 0.5, 0.03
 
@@ -72,7 +74,10 @@ def has_ended(options: Any, state: PortfolioState, run: Run, task: Task) -> Bool
 
 def is_over(options: Any, state: PortfolioState, task: Task) -> Bool[Array, ""]:
     """Whether the turn has had its evaluations, or must leave the rest to the leader."""
-    yields = ~state.leads & _is_alive(state) & (_room(options, state, task) <= 0)
+    yields = _is_alive(state) & (_room(options, state, task) <= 0)
+    # Under noise a challenger counts only once it is measured, which takes a whole batch.
+    yields |= state.noise.stochastic & (state.left(task) < 2 * len(state.incumbent.values))
+    yields &= ~state.leads
     return state.run.ended | yields | (state.turn_spent >= _turn(options, task))
 
 
@@ -173,7 +178,10 @@ def _next_turn(
     """The least charged member goes on or restarts. With no room for that, the leader goes on."""
     incumbent, alive = state.incumbent, _is_alive(state)
     finishes = alive & ~_has_room(options, state, task)
-    active = jnp.where(finishes, incumbent.leader, jnp.argmin(state.charges)).astype(jnp.int32)
+    # With exact values, a second run of the first member gains sooner than another's first.
+    wait = jnp.where(state.noise.stochastic, 0, _turn(options, task) / 2)
+    cheapest = jnp.argmin(state.charges + wait * jnp.arange(len(state.runs), dtype=task.dtype))
+    active = jnp.where(finishes, incumbent.leader, cheapest).astype(jnp.int32)
     restarts = ~finishes & run_of(state.runs, active).ended
     is_active = jnp.arange(len(state.runs)) == active
     follows = alive & ~jnp.any(is_active & incumbent.followed)
@@ -214,10 +222,13 @@ def _start(
     if task.unordered is not None:  # No option lies between two others.
         x = jnp.where(task.unordered, jnp.where(hop < 1, best, anywhere), x)
     step = scale_search.first_step(wide.replace(guessed=None, bounds=task.bounds))
-    start = select(
-        begun == 0, (best, task.scale, step), (x, hop * _GLOBAL_ZOOM * wide.scale, hop * step)
-    )
     finest = float(jnp.finfo(task.dtype).eps) * (abs(best) + task.scale)
     reach = jnp.maximum(state.incumbent.run.reach * state.incumbent.run.scale, finest)
+    first = jnp.where(
+        state.noise.stochastic, jnp.minimum(_WIDENING * reach, task.scale), task.scale
+    )
+    start = select(
+        begun == 0, (best, first, step), (x, hop * _GLOBAL_ZOOM * wide.scale, hop * step)
+    )
     x, scale, step = select(follows, (best, reach, task.dim**0.5 * reach), start)
     return task.snap(task.clip(x)), scale, step

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from randjax.algorithms.trust_region import archive as archives
 from randjax.algorithms.trust_region.model_fit import ModelFit
 from randjax.algorithms.trust_region.region import HELD, LEARN, REPAIR, STEP, Region
 from randjax.algorithms.trust_region.subproblem import Solution
@@ -64,7 +65,9 @@ def resizing(
     widest = _BLINDEST_IN_SCALES * (task.scale if task.scale_range is None else task.scale_range[1])
     searches = jnp.mean(jnp.log(extents_of(region.frame, widest) / widest)) < 0
     searches &= fit.roughness < _BLIND_ROUGHNESS * jnp.maximum(fit.noise, fit.error)
-    widens = jnp.where(blind, searches, fit.roughness < _TOLERABLE_ROUGHNESS * fit.noise)
+    # With too few points for a regression, the model would explain any roughness away.
+    holds = archives.holds_a_regression(dim) and fit.roughness < _TOLERABLE_ROUGHNESS * fit.noise
+    widens = jnp.where(blind, searches, holds)
     learning = jnp.where(widens, _NOISY_GROWTH, jnp.asarray(_NOISY_SHRINKAGE, dtype))
     # The model needs some d points to see what a change of size has done.
     pace = min(1, _POINTS_TO_LEARN / (dim + 1))
