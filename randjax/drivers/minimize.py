@@ -22,7 +22,7 @@ from randjax.drivers.stepwise.box_evaluator import run_black_box
 from randjax.drivers.stepwise.jax_evaluator import is_short, run_jax_function
 from randjax.drivers.traced import meshes, segments
 from randjax.objectives.black_box import BlackBox
-from randjax.objectives.objective import Objective
+from randjax.objectives.objective import Objective, takes_keyword
 
 
 def minimize(
@@ -127,11 +127,15 @@ def _optimize(
     if isinstance(fn, BlackBox):
         if _under_transformation(args, given):
             raise TypeError("A BlackBox runs as ordinary Python, so not under jit or vmap.")
+        seeded = takes_keyword(fn.fn, "rng", 1 + len(args))
         with jax.enable_x64(True):
-            plan = make_plan(given, sign=sign, deterministic=False, on_host=True)
+            plan = make_plan(given, sign=sign, deterministic=False, seeded=seeded, on_host=True)
         kind, drive = BLACK_BOX, run_black_box
     else:
-        plan = make_plan(given, sign=sign, deterministic=not Objective(fn, args).noisy)
+        objective = Objective(fn, args)
+        plan = make_plan(
+            given, sign=sign, deterministic=not objective.noisy, seeded=objective.takes_key
+        )
         plan.layout.check_traceable()
         kind, drive = JAX_FUNCTION, _run_jax
         if (progress or folder is not None or callback) and _under_transformation(args, plan):

@@ -174,8 +174,15 @@ class Plan(eqx.Module):
         return dataclasses.replace(self, key=key, task=self.task.replace(budget=left))
 
 
-def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool = False) -> Plan:
-    """Check the arguments of `minimize`. With `on_host`, the constraints are ordinary Python."""
+def make_plan(
+    given: Arguments, *, sign: int, deterministic: bool, seeded: bool, on_host: bool = False
+) -> Plan:
+    """Check the arguments of `minimize`.
+
+    Args:
+        seeded: The objective takes its random numbers from the run.
+        on_host: The constraints are ordinary Python.
+    """
     begin_plain_call()
     algorithm = registry.read_method(given.method)
     budget = read_budget(given.budget)
@@ -191,7 +198,7 @@ def make_plan(given: Arguments, *, sign: int, deterministic: bool, on_host: bool
     counts: Any = np.array([budget, budget - reserved], np.int32)
     plan = Plan(
         algorithm=floats_as_leaves(algorithm),
-        task=task.replace(budget=counts[1]),
+        task=task.replace(budget=counts[1], seeded=np.asarray(seeded)),
         layout=layout,
         key=sampling.fold_in(read_key(given.key), _RUN),
         x0=task.x0,

@@ -90,7 +90,9 @@ class Study:
             raise ValueError(f"maximize must be True or False, got {maximize!r}.")
         self._workers = whole_number("workers", workers, at_least=1)
         with jax.enable_x64(True):
-            plan = make_plan(given, sign=-1 if maximize else 1, deterministic=False, on_host=True)
+            plan = make_plan(
+                given, sign=-1 if maximize else 1, deterministic=False, seeded=False, on_host=True
+            )
         self._plan = plan.for_workers(self._workers)
         self._unflatten = plan.layout.host_unflattener()
         self._lock = threading.RLock()

@@ -21,9 +21,9 @@ from randjax.core.task import Task
 MAX_WHOLE_DIM = 40
 _BLOCK, _POINTS_PER_BLOCK = 8, 32
 _FASTEST_NARROWING = 0.1
-# Without restarts, the search gives up once noise has hidden the gains of so many points for each
+# Without restarts, the search gives up once noise has hidden the gains of so many evaluations for each
 # dimension, if so many evaluations are left for each: another method may do better with them.
-_HALTED_POINTS, _TIME_FOR_ANOTHER = 8, 40
+_HALTED, _TIME_FOR_ANOTHER = 8, 40
 # It also gives up when this share of its points fail in a region so narrow. A smooth model cannot
 # follow the edge of the domain.
 _WALLED_IN, _NARROW = 0.4, 0.1
@@ -129,7 +129,7 @@ class Sweeps(Algorithm):
             else local.region.ended | (local.points >= _POINTS_PER_BLOCK)
         )
         if whole and not self.options.restarts:
-            halted = local.region.unclear > _HALTED_POINTS * (task.dim + 1)
+            halted = local.region.unclear > _HALTED * (task.dim + 1)
             halted &= left > _TIME_FOR_ANOTHER * (task.dim + 1)
             is_narrow = jnp.all(local.extents < _NARROW * local.scale)
             halted |= is_narrow & (local.region.failures > _WALLED_IN)

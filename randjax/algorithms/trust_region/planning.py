@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from randjax.algorithms.trust_region import archive as archives
 from randjax.algorithms.trust_region import constrained_step, frames, lattice, subproblem
 from randjax.algorithms.trust_region import model as models
 from randjax.algorithms.trust_region.model_fit import ModelFit, fit_model
@@ -77,7 +78,8 @@ def plan(
     info, span = jnp.finfo(task.dtype), fit.unit * fit.span
     flat = fit.sound & fit.informed & (span <= float(info.eps) * abs(region.value))
     clear = (fit.span > _CLEAR_SPAN * fit.error * jnp.sqrt(kind.repeats)) & ~fit.model.warped
-    clear &= learns
+    clear &= learns & archives.holds_a_regression(task.dim)
+    spent = jnp.where(learns, region.width * kind.repeats.astype(jnp.int32), 0)
     return Region(
         centre,
         value=region.value + fit.unit * height,
@@ -92,7 +94,7 @@ def plan(
         length=jnp.linalg.norm(step.z) / growth,
         repairs=repairs,
         hidden=jnp.where(learns, region.hidden + region.width, region.hidden),
-        unclear=jnp.where(clear, 0, region.unclear + jnp.where(learns, region.width, 0)),
+        unclear=jnp.where(clear, 0, region.unclear + spent),
         blocked=region.blocked,
         failures=region.failures,
         span=jnp.minimum(span, float(info.max)),

@@ -32,7 +32,7 @@ class Region(NamedTuple):
         length: |z| of the first.
         repairs: Those since the region last shrank for a failed step.
         hidden: The points asked for while noise hid the gains.
-        unclear: Those of them since the model last held far above the noise.
+        unclear: The evaluations of those, since the model last held far above the noise.
         blocked: The way to the points that lately had no finite value, and `failures` their share.
         span: By how much the model varies over the region.
         ended: Rounding hides the region, or what the model promises in it.

@@ -17,6 +17,7 @@ from randjax.drivers.stepwise.run import Run
 from randjax.drivers.stepwise.stepper import tell_together
 from randjax.objectives.black_box import BlackBox
 from randjax.objectives.caller import Caller
+from randjax.objectives.objective import takes_keyword
 
 
 def minimize_in_lockstep(calls: Sequence[tuple[BlackBox, Arguments]]) -> list[Result | Exception]:
@@ -60,7 +61,8 @@ def _begin(
     box: BlackBox, given: Arguments, stack: contextlib.ExitStack
 ) -> tuple[Run, BoxEvaluator]:
     with jax.enable_x64(True):
-        plan = make_plan(given, sign=1, deterministic=False, on_host=True)
+        seeded = takes_keyword(box.fn, "rng", 1)
+        plan = make_plan(given, sign=1, deterministic=False, seeded=seeded, on_host=True)
     workers = box.workers or 1
     caller = Caller(box, (), plan.layout, host_seed(plan.noise_key(0)))
     stack.enter_context(caller.running())
