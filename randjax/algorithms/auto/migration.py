@@ -40,7 +40,7 @@ def from_earlier_revision(stored: Stored, fresh: Any, task: Task) -> Any:
     leader = 0 if source == _MODEL else len(state.runs) - 1
     member = state.runs[leader].state
     if source == _MODEL:
-        member = member._replace(local=local_search(stored, member.local))
+        member = member._replace(local=local_search(stored, member.local, task))
     else:
         gaussian = restored(member.gaussian, stored, f"{source}.gaussian")
         handling = member.handling._replace(noise=noise)

@@ -21,8 +21,8 @@ from randjax.core.task import Task
 MAX_WHOLE_DIM = 40
 _BLOCK, _POINTS_PER_BLOCK = 8, 32
 _FASTEST_NARROWING = 0.1
-# Without restarts, the search gives up once noise has hidden the gains of so many evaluations for each
-# dimension, if so many evaluations are left for each: another method may do better with them.
+# Without restarts, the search gives up once noise has hidden its gains for 8 (d + 1) evaluations,
+# provided that 40 (d + 1) are left for another method.
 _HALTED, _TIME_FOR_ANOTHER = 8, 40
 # It also gives up when this share of its points fail in a region so narrow. A smooth model cannot
 # follow the edge of the domain.
