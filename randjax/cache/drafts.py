@@ -55,14 +55,18 @@ class Draft(NamedTuple):
         return frozenset(re.findall(r'custom_call @"?([\w.]+)', self.text))
 
 
-def draft(fn: Callable[..., Any], *specs: Any) -> Draft:
-    """Trace `fn` afresh, for arguments of these shapes and dtypes."""
+def draft(fn: Callable[..., Any], *specs: Any, platform: str | None = None) -> Draft:
+    """Trace `fn` afresh, for arguments of these shapes and dtypes.
+
+    Args:
+        platform: Is needed if the specs are on an abstract mesh, which names no devices.
+    """
 
     def program(*arrays: Any) -> Any:
         return fn(*arrays)
 
     traced = jax.jit(program).trace(*specs)
-    lowered = traced.lower()
+    lowered = traced.lower(lowering_platforms=None if platform is None else (platform,))
     text = lowered.as_text()
     return Draft(lowered, text, _key(traced, lowered, text))
 
@@ -84,7 +88,7 @@ class Trace:
     def key(self) -> TraceKey | None:
         try:
             with jax.core.eval_context():
-                return draft(self, *self.specs).key
+                return draft(self, *self.specs, platform=jax.default_backend()).key
         except Exception:  # It can be lowered only in its context, as a `psum` under `vmap` can.
             return None
 

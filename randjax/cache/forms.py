@@ -33,8 +33,16 @@ def specs_of(arrays: Iterable[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
 
 
 def specs_from(types: Iterable[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
-    """The same, from the results of `jax.typeof`."""
-    return tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
+    """The same, from the results of `jax.typeof`. They keep the mesh, if the type has one."""
+
+    def spec(kind: Any) -> jax.ShapeDtypeStruct:
+        sharding = getattr(kind, "sharding", None)
+        sharding = None if sharding is None or sharding.mesh.empty else sharding
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding
+        )
+
+    return tuple(map(spec, types))
 
 
 def on_arrays(fn: Callable[..., Any], form: Form) -> Callable[..., tuple[list[Any], "Static"]]:

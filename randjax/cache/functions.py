@@ -143,7 +143,7 @@ def _find_jit(fn: Any, form: Form, types: tuple[Any, ...]) -> Callable[..., Any]
     """A jitted function of the arrays, which the bounded memory holds."""
     if (key := source_key((fn, form))) is not None:
         return key.shelf.get_or_make(key.in_memory, lambda: _jit(fn, form))
-    if any(not kind.sharding.mesh.empty for kind in types):  # Specs would lose the sharding.
+    if jax.sharding.get_abstract_mesh().manual_axes:  # Specs lose what `shard_map` adds to a type.
         return _jit(fn, form)
     flat, forms = _noting_form(fn, form)
     traced = trace_function(flat, *specs_from(types))

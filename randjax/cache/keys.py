@@ -151,7 +151,7 @@ class _Describer(pickle.Pickler):
             self._in_layout = thing.enters
             return thing.enters
         if isinstance(thing, jax.ShapeDtypeStruct):
-            return thing.shape, _dtype_name(thing.dtype), thing.weak_type
+            return thing.shape, _dtype_name(thing.dtype), thing.weak_type, str(thing.sharding)
         if isinstance(thing, Trace) and thing.key is not None:
             self.traces.append(thing.key)
             return thing.key.digest

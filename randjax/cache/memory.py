@@ -12,8 +12,8 @@ from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
-# A whole run of the default method takes about 2,000 memory mappings, and Linux allows 65,530.
-MOST_WITH_USER_CODE = 16
+# A whole run of the default method takes about 2,500 memory mappings, and Linux allows 65,530.
+MOST_WITH_USER_CODE = 12
 MOST_INSTALLED = 128
 _MOST_REMEMBERED = 64
 

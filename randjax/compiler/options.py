@@ -9,6 +9,7 @@ import jax
 
 Options = dict[str, Any]
 
+# For tiny runs, optimising the machine code costs far more than it saves.
 UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 # XLA's older code generator takes a third less time to compile. JAX 0.12 no longer has it.
 _OLD_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}

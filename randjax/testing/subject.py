@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax.checks.keys import neighbour
+from randjax.compiler.options import UNOPTIMISED
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.state import Batch, State
 from randjax.core.trees import floats_as_leaves
@@ -22,8 +23,6 @@ MAX_IDLE_STEPS = 5000
 # A point is near the start if no coordinate is further from it than this many times `scale`.
 NEAR = 50
 _NO_LIMIT = 2**31 - 1
-# The runs are tiny, so optimising their machine code would cost far more than it saves.
-_QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
 
 class Run(NamedTuple):
@@ -140,7 +139,7 @@ class Subject:
 
         if fn not in self._programs:
             self._programs[fn] = jax.jit(
-                mapped if batched else program, compiler_options=_QUICK_COMPILE
+                mapped if batched else program, compiler_options=UNOPTIMISED
             )
         return functools.partial(self._programs[fn], self._arrays)
 

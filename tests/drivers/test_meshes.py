@@ -39,6 +39,23 @@ np.testing.assert_allclose(one_key[1], search(jax.random.key(7), 3.0), atol=1e-5
 with jax.set_mesh(mesh):
     check(run(*sharded), expected)
     np.testing.assert_allclose(search(jax.random.key(7), 3.0), one_key[1], atol=1e-5)
+
+# A plain call with sharded arguments sees the objective as it is now, and compiles it only once.
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: "backend_compile" in event and compiled.append(event)
+)
+def shifted(x, data):
+    return jnp.sum((x - jnp.mean(data) - shift) ** 2)
+key = jax.random.key(0)
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
+    for shift, mean in ((0.0, 1.0), (1.0, 1.0), (1.0, -2.0)):
+        data = jax.device_put(np.full(4, mean, np.float32), NamedSharding(mesh, P("rows")))
+        compiled.clear()
+        found = randjax.minimize(shifted, 0.0, key=key, budget=99, method="matyas", args=data)
+        np.testing.assert_allclose(found.x, mean + shift, atol=0.05)
+    assert not compiled
 """
 
 
