@@ -18,7 +18,7 @@ _DEFAULT_MAX_STEP_IN_STEP_SIZES = 5.0
 
 
 class AdaptiveMatyasState(NamedTuple):
-    """The current b is `step_size * zoom`."""
+    """`bias` is the paper's m. The current b is `step_size * zoom`, and `growth` moves `zoom`."""
 
     x: Float[Array, " d"]
     value: Float[Array, ""]

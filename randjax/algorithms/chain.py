@@ -151,6 +151,7 @@ class Chain(Algorithm):
         return dataclasses.replace(self, methods=methods)
 
     def _costs(self, dim: int) -> list[int]:
+        """The fewest evaluations that each stage needs."""
         return [min(method.required_evaluations(dim), MAX_BUDGET) for method in self.methods]
 
     def _launch(self, i: int, key: PRNGKeyArray, task: Task, left: Int[Array, ""]) -> State:
@@ -169,6 +170,7 @@ class Chain(Algorithm):
         )
 
     def _hand_over(self, i: int, task: Task, state: ChainState) -> ChainState:
+        """Start the stage after `i` from its answer."""
         x, value = self._answer(i, state)
         left = task.budget - sum(stage.evaluations for stage in state.stages[: i + 1])
         stages = list(state.stages)
@@ -176,7 +178,8 @@ class Chain(Algorithm):
         return ChainState(state.stage + 1, tuple(stages), x, value, state.key)
 
     def _answer(self, i: int, state: ChainState) -> tuple[Array, Array]:
-        # Values are not compared across stages: under noise a global search reports its luckiest.
+        # The latest stage wins without a comparison, since under noise the value of an earlier
+        # global search is only its luckiest draw.
         x, value = self.methods[i].recommend_flat(state.stages[i])
         return select(jnp.isfinite(value), (x, value), (state.x, state.value))
 
@@ -207,6 +210,7 @@ def _pad(batch: Batch, size: int, shared: bool) -> tuple[Array, Array, Array, Ar
 
 
 def _pick(index: Int[Array, ""], choices: Sequence[Any]) -> Any:
+    """`choices[index]`, for a traced index."""
     picked = choices[0]
     for i, choice in enumerate(choices[1:], 1):
         picked = select(index == i, choice, picked)

@@ -18,7 +18,7 @@ from randjax.core.task import Task
 from randjax.core.traits import Traits
 from randjax.core.trees import cast_floats, lowest_row
 
-# Enough for a run to fix the first few binary digits of each coordinate.
+# This many let a run fix the first few binary digits of each coordinate.
 _LEAST_HALVINGS_PER_DIM = 20
 
 
@@ -83,6 +83,7 @@ class HQMC(PollOptions):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(UPLS)}
 
     def _composed(self, task: Task) -> Algorithm:
+        """The restarted pattern search. Its default depth depends on the budget."""
         options = self._poll_options()
         if self.max_halvings is None:
             fitted = as_count((task.budget.astype(task.dtype) / task.dim) ** (2 / 3))

@@ -68,6 +68,7 @@ class KernelSA(StochasticApproximation):
     kernel: str | None = option(None, choices=("product", "radial"))
     law: Law = eqx.field(default="uniform", converter=as_law, static=True, kw_only=True)
 
+    revision: ClassVar[int] = 2
     _state_type: ClassVar[type[ApproximationState]] = KernelState
 
     def __check_init__(self) -> None:

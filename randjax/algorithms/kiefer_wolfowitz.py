@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import ClassVar
 
 from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, StochasticApproximation
 from randjax.algorithms.shared.approximation.probes import Probes
@@ -42,6 +43,8 @@ class KieferWolfowitz(StochasticApproximation):
     A: Number | None = number(None, at_least=0)
     alpha: Number = number(1.0, at_least=0)
     gamma: Number = number(0.25, at_least=0)
+
+    revision: ClassVar[int] = 2
 
     def __check_init__(self) -> None:
         self._check_options("a", self.a, measurements=2)

@@ -54,7 +54,7 @@ class KoplykState(NamedTuple):
     Attributes:
         needed: The random points that the stated `accuracy` calls for, if there is one.
         drawn: The random points measured so far.
-        accuracy: The ε that they bear out: the stated one, or more if they are too few.
+        accuracy: The ε that so many points achieve, and at least the stated one.
     """
 
     chain: ChainState
@@ -156,11 +156,12 @@ class Koplyk(Algorithm):
         return radius if self.accuracy is None else jnp.maximum(radius, self.accuracy)
 
     def _composed(self, state: KoplykState, task: Task) -> Algorithm:
+        """The chain of the two stages, sized for the accuracy so far."""
         _, needed, _, accuracy, box = state
         stated, fenced = self.accuracy is not None, self._fenced
         edge = accuracy / 2 if self.edge is None else self.edge
         if self.edge is None and not (stated or fenced):
-            # No distance was named, so the simplex can take the shape of the box.
+            # The user gave no length in the units of x, so the simplex takes the box's proportions.
             edge = jnp.minimum(edge * box.shape, task.scale)
         stages = self._stages(needed, edge, accuracy if fenced else None)
         share = _LARGEST_SHARE if stated else _DEFAULT_SHARE

@@ -21,7 +21,7 @@ from randjax.registry import read_method
 MIN_RUNS = 5
 # A sequential rule tends to stop when σ is underestimated. A few more runs make up for that.
 _EXTRA_RUNS = 3
-# The fitted count is one run a point up to this many evaluations a dimension.
+# By default a point gets one run if the budget has at most this many evaluations a dimension.
 _EVALUATIONS_PER_DIM = 20
 # Until noise shows, the first batches are run twice, and then one batch in so many.
 _NOISE_CHECKS = 4
@@ -71,7 +71,13 @@ def replicate(
 
 
 class Runs(NamedTuple):
-    """The runs so far at each point of a batch. `squares` is in units of `error`²."""
+    """The runs so far at each point of a batch.
+
+    Attributes:
+        finite, failed: How many runs had a finite value, and how many did not.
+        squares: The sum of squared deviations from the `mean`, in units of `error`².
+        settled: Whether the point has had enough runs.
+    """
 
     finite: Int[Array, " b"]
     failed: Int[Array, " b"]
@@ -81,7 +87,14 @@ class Runs(NamedTuple):
 
 
 class ReplicateState(NamedTuple):
-    """`inner.evaluations` counts points. `runs` is the given or fitted count for each."""
+    """The inner run, whose `evaluations` count points, and the batch that is being repeated.
+
+    Attributes:
+        runs: The given or fitted number of runs for each point.
+        noisy: Whether two runs of a point have ever differed.
+        repeating: Whether the batch needs more runs. The inner method made it from `key`.
+        quantile: The normal quantile of `confidence`, if `error` is given.
+    """
 
     inner: State
     runs: Int[Array, ""]
@@ -191,7 +204,8 @@ class Replicate(Wrapper):
         self, state: ReplicateState, points: Float[Array, "n d"], values: Array, task: Task
     ) -> ReplicateState:
         informed = self.method.inform_flat(state.inner, *_means_by_point(points, values))
-        # Amid a batch's runs, news could move its points, and a mean would mix two of them.
+        # Between the runs of one batch, `inform` could change the points that the inner method
+        # asks for, and a mean would then mix two points.
         return state._replace(inner=select(state.repeating, state.inner, informed))
 
     def drop_batch(self, state: ReplicateState) -> ReplicateState:
@@ -241,7 +255,7 @@ def _means_by_point(
     points: Float[Array, "n d"], values: Float[Array, " n"]
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
     """Each distinct point once, with the mean of its runs. The other rows become padding."""
-    # Any order that keeps equal points together will do, and one sort key compiles quickly.
+    # Sorting by a hash brings equal points together, and compiles faster than by every coordinate.
     words = jax.lax.bitcast_convert_type(points, jnp.uint32).reshape(len(points), -1)
     weights = (2 * jnp.arange(words.shape[1], dtype=jnp.uint32) + 1)[None]
     mixed = (words ^ (words >> 15)) * jnp.uint32(_STREAM_SPACING)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,8 @@ def restart(
 class RestartState(NamedTuple):
     """`inner` is the current run. `finished` runs came before it; `x` is their best answer.
 
-    `collapsed` is what the run that gave `x` said of itself, or `None` if it can never matter.
+    `collapsed` says whether the run that gave `x` collapsed. It is `None` if the method never
+    collapses, or if the restarts never end.
     """
 
     inner: State
@@ -122,12 +123,8 @@ class Restart(Algorithm):
 
     def propose(self, key: PRNGKeyArray, state: RestartState, task: Task) -> Batch:
         batch, _ = self.method.ask(key, state.inner)
-        shared: dict[str, Any] = {
-            "groups": batch.groups,
-            "streams": batch.streams,
-            "guide": batch.guide,
-        }
-        return Batch(batch.x, mask=batch.mask, memo=batch, **shared)
+        x, mask, groups, streams = batch.x, batch.mask, batch.groups, batch.streams
+        return Batch(x, mask=mask, groups=groups, streams=streams, guide=batch.guide, memo=batch)
 
     def update(
         self, state: RestartState, batch: Batch, values: Float[Array, " b"], task: Task
@@ -148,7 +145,7 @@ class Restart(Algorithm):
     def inform(
         self, state: RestartState, points: Float[Array, "n d"], values: Array, task: Task
     ) -> RestartState:
-        # A run from a new start is there to look elsewhere, and news would draw it back.
+        # A run from a new start is there to look elsewhere, and known points would draw it back.
         listens = self.starts == "best" or (self.from_x0 and state.finished == 0)
         informed = self.method.inform_flat(state.inner, points, values)
         return state._replace(inner=select(listens, informed, state.inner))
@@ -157,6 +154,7 @@ class Restart(Algorithm):
         return dataclasses.replace(self, method=self.method.for_workers(count))
 
     def _run_limit(self, key: PRNGKeyArray, task: Task) -> Number:
+        """The most evaluations for one run. A method with no stopping rule needs a limit."""
         if self.evaluations is not None:
             return self.evaluations
 
@@ -169,6 +167,7 @@ class Restart(Algorithm):
         return jnp.maximum(task.budget // _RUNS_OF_AN_ENDLESS_METHOD, self._cost(task))
 
     def _cost(self, task: Task) -> int:
+        """The fewest evaluations that one run needs."""
         return min(self.method.required_evaluations(task.dim), MAX_BUDGET)
 
     def _launch(

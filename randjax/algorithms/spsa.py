@@ -5,14 +5,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from randjax.algorithms.shared.approximation.fitted import FittedSteps
 from randjax.algorithms.shared.approximation.loop import MOST_PERTURBED, StochasticApproximation
 from randjax.algorithms.shared.approximation.probes import Probes
-from randjax.algorithms.shared.approximation.scaled import ScaledState, ScaledSteps
+from randjax.algorithms.shared.approximation.scaled import ScaledState, ScaledSteps, migrated
 from randjax.algorithms.shared.approximation.steps import Schedule, Steps
 from randjax.checks.fields import Number, number, option
 from randjax.core.task import Task
@@ -63,7 +61,7 @@ class SPSA(StochasticApproximation):
         default=estimators.SPSA(), converter=estimators.as_estimator, static=True, kw_only=True
     )
 
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
 
     def __check_init__(self) -> None:
         self._check_options("a", self.a, self.measurements)
@@ -83,25 +81,14 @@ class SPSA(StochasticApproximation):
             raise ValueError(f"{sets}, too many to hold in {dim} dimensions. Use another one.")
 
     def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
-        """Revision 1 did not look for units, so its run goes on in those that it has."""
+        """Go on from the stored iterate and fit. Only the search for units has a new form."""
         if not isinstance(fresh, ScaledState):
             raise KeyError("Only the state of a run with no scale has changed.")
-        kept = fresh.replace(_frame=None, _search=None, _points=None, _searching=None)
-        leaves, structure = jax.tree.flatten_with_path(kept)
-        names = [f".method{jax.tree_util.keystr(path)}" for path, _ in leaves]
-        if {name for name in stored if name.startswith(".method")} != set(names):
-            raise KeyError("The stored run had other options.")
-        state = jax.tree.unflatten(structure, [jnp.asarray(stored[name]) for name in names])
-        return state.replace(
-            _frame=fresh._frame,
-            _search=fresh._search._replace(unit=state._units[1]),
-            _points=fresh._points,
-            _searching=jnp.array(False),
-        )
+        return migrated(stored, fresh)
 
     def _steps(self, task: Task) -> Steps:
         steps = super()._steps(task)
-        # The search would take a repaired probe for a kink, and find units far too small.
+        # Constraints move a probe, which would look like a kink and give far too small a unit.
         lacks_units = self.c is None and task.guessed is not None and not task.constrained
         return ScaledSteps(steps) if lacks_units and isinstance(steps, FittedSteps) else steps
 

@@ -16,8 +16,8 @@ from randjax.core.task import MAX_BUDGET, Task
 from randjax.core.traits import Traits
 from randjax.theory.tikhomirov import TikhomirovPlan
 
-# The fitted schedule: at most this many candidates a stage, and fewer if the budget would
-# otherwise allow too few stages.
+# Without a plan there are at most this many candidates a stage, and fewer if the budget
+# would otherwise allow too few stages.
 _MAX_CANDIDATES = 8
 _MIN_STAGES = 40
 # The radius holds still when this share of the candidates beats the incumbent.
@@ -36,14 +36,14 @@ class Stage(NamedTuple):
 
 
 class TikhomirovState(NamedTuple):
-    """A stage is measured in pieces of `batch_size` points, the incumbent first.
+    """A stage's points are measured `batch_size` at a time, the incumbent first.
 
     Attributes:
         stage: The current stage. Without a plan its radius is in units of `scale`.
         incumbent, incumbent_score: The centre of the ball, and its latest score.
         x, score: The best point of this stage so far.
         scored: The points of this stage that have all their measurements.
-        points, scores, measured: The current piece, its scores so far, and its repeats so far.
+        points, scores, measured: The current batch, its scores so far, and its repeats so far.
         successes: The candidates of this stage that beat the incumbent; a tie counts half.
         noisy: Whether a point's score has ever changed.
     """
@@ -159,7 +159,7 @@ class Tikhomirov(Algorithm):
             scores = jnp.where(jnp.isnan(mean), jnp.inf, mean)
         scores = jnp.where(state.measured == 0, values, scores)
         state = state._replace(points=batch.x, scores=scores, measured=state.measured + 1)
-        state = select(state.measured == state.stage.repeats, _end_piece(state, batch), state)
+        state = select(state.measured == state.stage.repeats, _end_batch(state, batch), state)
         return select(state.scored > state.stage.candidates, self._end_stage(state, task), state)
 
     def estimate(self, state: TikhomirovState, task: Task) -> tuple[Array, Array]:
@@ -184,7 +184,10 @@ class Tikhomirov(Algorithm):
         )
 
     def _fitted_stage(self, state: TikhomirovState, task: Task) -> Stage:
-        """Noise makes half the candidates look better, so it widens the ball until they differ."""
+        """The next stage without a plan, by the one-fifth success rule.
+
+        Where noise hides the differences, half the candidates succeed, so the ball widens.
+        """
         number, radius, candidates, repeats = state.stage
         share = state.successes / candidates.astype(task.dtype)
         radius *= jnp.exp((share - _SUCCESS_SHARE) * 3 / math.sqrt(task.dim + 1))
@@ -205,14 +208,14 @@ def _planned_stage(plan: TikhomirovPlan, number: Int[Array, ""], task: Task) -> 
     return Stage(number, radii[last], jnp.int32(plan.candidates), repeats[last])
 
 
-def _end_piece(state: TikhomirovState, batch: Batch) -> TikhomirovState:
-    """Compare the finished scores of a piece with the best of its stage."""
+def _end_batch(state: TikhomirovState, batch: Batch) -> TikhomirovState:
+    """Compare the finished scores of a batch with the best of its stage."""
     first, scores = state.scored == 0, state.scores
     incumbent_score = jnp.where(first, scores[0], state.incumbent_score)
     change = abs(incumbent_score - state.incumbent_score)
     lowest = 0 if len(scores) == 1 else jnp.argmin(scores)
     better = first | (scores[lowest] < state.score)
-    # A candidate that the bounds put back on the incumbent is no tie.
+    # A candidate that the bounds clip onto the incumbent does not count as a tie.
     moved = batch.mask & jnp.any(batch.x != state.incumbent[None], axis=1)
     merit = jnp.where(scores < incumbent_score, 1, jnp.where(scores == incumbent_score, 0.5, 0))
     return state._replace(

@@ -14,12 +14,20 @@ from randjax.core.state import Batch
 from randjax.core.task import Task
 from randjax.core.traits import Traits
 
-# A longer poll runs in pieces, which keeps memory linear in the dimension.
+# A poll of more points takes several batches, which keeps memory linear in the dimension.
 _MAX_BATCH = 32
 
 
 class UPLSState(NamedTuple):
-    """The current λ is `step_size * zoom`. `cursor` is the next row of the poll, or -1 for x0."""
+    """A poll under way.
+
+    Attributes:
+        x, value: The centre of the poll.
+        leader, leader_value: The best point so far, this poll's included.
+        step_size, zoom: The current λ is their product.
+        cursor: The poll's next point, or -1 before `x0` is measured.
+        mirror: With `rotate`, the normal of the plane in which this poll's directions reflect.
+    """
 
     x: Float[Array, " d"]
     value: Float[Array, ""]
@@ -99,8 +107,8 @@ class UPLS(PollOptions):
 
     def propose(self, key: PRNGKeyArray, state: UPLSState, task: Task) -> Batch:
         polls = self._polls(task.dim)
-        pieces = -(-polls // _MAX_BATCH)
-        rows = jnp.arange(-(-polls // pieces), dtype=jnp.int32)
+        batches = -(-polls // _MAX_BATCH)
+        rows = jnp.arange(-(-polls // batches), dtype=jnp.int32)
         index = state.cursor + rows
         if self.directions is None:
             axes = jnp.arange(task.dim, dtype=jnp.int32)

@@ -12,7 +12,7 @@ import randjax
 from randjax import sampling
 
 KEY = jax.random.key(0)
-BOWL, DECAY, NEWSVENDOR, WALL = range(4)
+BOWL, DECAY, NEWSVENDOR, WALL, CLIFF = range(5)
 MINIMUM = np.float32([2, -5, 1])
 # Where the chance that the demand 0.2·Weibull(2) is higher equals cost over price, 4/8.
 BEST_ORDER = 0.2 * np.sqrt(np.log(2))
@@ -22,7 +22,8 @@ def value(u, shape, demand):
     t, z = jnp.linspace(0, 6, 25), u - MINIMUM
     decay = jnp.mean((u[2] + u[1] * jnp.exp(-u[0] * t) - 300 - 900 * jnp.exp(-0.7 * t)) ** 2)
     newsvendor = 4 * u[0] - 8 * jnp.minimum(u[0], demand)
-    return jnp.stack([jnp.sum(z**2), decay, newsvendor, jnp.sum(jnp.exp(z) - z - 1)])[shape]
+    bowl, wall = jnp.sum(z**2), jnp.sum(jnp.exp(z) - z - 1)
+    return jnp.stack([bowl, decay, newsvendor, wall, jnp.where(z[0] < -0.05, 1e6, bowl)])[shape]
 
 
 @jax.jit
@@ -85,6 +86,10 @@ def test_a_decay_is_fitted_in_its_own_units():
 
 def test_a_first_step_that_overflows_is_taken_back():
     assert solve(WALL, 0, unit=(1e-8, 1, 1e6))[1].max() < 0.2  # from 144
+
+
+def test_a_probe_beyond_a_cliff_does_not_end_the_descent():
+    assert solve(CLIFF, (4, -2, 5))[1].max() < 1e-3  # from 29
 
 
 @pytest.mark.parametrize(("unit", "share"), [(1, 0.95), (1e-5, 0.75), (1e3, 0.75)])

@@ -114,7 +114,8 @@ def test_other_fits_make_progress(method, dim):
 def test_the_fitted_gain_is_the_inverse_trace_of_the_hessian():
     method = randjax.SPSA(A=5)
     curvatures = jnp.array([1.0, 3.0, 6.0])
-    state = method.init(KEY, jnp.ones(3), scale=1)
+    # At the minimum, the limit on a step's length does not lower the gain.
+    state = method.init(KEY, jnp.zeros(3), scale=1)
     for n in range(2):
         state, _ = method.step(jax.random.key(n), state, lambda x: curvatures @ x**2 / 2)
     fit = state.method

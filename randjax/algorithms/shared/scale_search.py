@@ -184,7 +184,7 @@ def request(
 ) -> tuple[Float[Array, "b d"], Bool[Array, " b"]]:
     """The next probes, and which of the rows hold one."""
     chosen = _assignment(search, rows)
-    multiples = _multiples(search, task)
+    multiples = probe_offsets(search, task)
     shifts = jnp.where(chosen[:, 2::2], multiples[0][None], 0)
     shifts += jnp.where(chosen[:, 3::2], multiples[1][None], 0)
     return task.clip(search.start[None] + shifts * search.axes.step[None]), chosen.any(axis=1)
@@ -207,7 +207,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     gap = abs(search.values[0] - search.values[1])
     noise = jnp.where(jnp.isfinite(gap), 2 * gap, 0) + 8 * float(info.eps) * abs(base)
     near, far = search.values[2::2] - base, search.values[3::2] - base
-    a, b = _multiples(search, task)
+    a, b = probe_offsets(search, task)
     bend = (near / a - far / b) / (a - b)
     slope = near / a - bend * a
     finite = jnp.isfinite(bend)
@@ -304,7 +304,7 @@ def _room(task: Task) -> Float[Array, " d"]:
     return room if task.period is None else jnp.minimum(room, _SHARE_OF_WIDTH * task.period)
 
 
-def _multiples(search: ScaleSearch, task: Task) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+def probe_offsets(search: ScaleSearch, task: Task) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     """The steps from the start to each axis's probes: (1, -1), or (1, 2) or (-1, -2)."""
     step, side = search.axes.step, search.axes.side
     side = jnp.where(search.start - task.lower < step * (1 - side), 1, side)

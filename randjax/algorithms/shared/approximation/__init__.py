@@ -1,6 +1,8 @@
 """Stochastic approximation, in parts.
 
-`loop` joins a method's options to one kind of `Steps`: those of the `papers`, or `fitted` ones,
-whose arithmetic is in `calibration`. Both place their `probes` in the same way. With no
-`scale`, `spsa` takes `scaled` steps: fitted ones, after a search for its `units`.
+`loop` holds the options that the three methods share, and picks one of three kinds of step:
+
+- `papers`: the published formula, when the user gives the gain.
+- `fitted`: the gain and the radius follow the objective, by the rules in `calibration`.
+- `scaled`: fitted steps after a search for each coordinate's unit (`units`), for `spsa` alone.
 """

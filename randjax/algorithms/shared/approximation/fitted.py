@@ -23,14 +23,14 @@ _WARY_CHECKS = 4
 
 @dataclasses.dataclass(frozen=True)
 class FittedSteps:
-    """Each batch is one round of the cycle. `alpha` and `gamma` are the schedule's exponents."""
+    """Each batch is a step, a check or a refit. `alpha` and `gamma` are Spall's exponents."""
 
     probes: Probes
     radius: GivenRadius | FreeRadius
     alpha: Number
     gamma: Number
 
-    # The batches of a round, and how much noisier than a pair's its differences are.
+    # The batches in a check or a refit, and a slope's variance relative to that from a pair.
     batches = 1
     noisiness = 1
 
@@ -52,20 +52,19 @@ class FittedSteps:
     ) -> ApproximationState:
         return self._round(state, batch, values[::2], values[1::2])
 
-    def phase(self, steps: Int[Array, ""]) -> Int[Array, ""]:
+    def purpose(self, steps: Int[Array, ""]) -> Int[Array, ""]:
         """What the batch after `steps` others is for."""
-        return calibration.phase(steps // self.batches)
+        return calibration.purpose(steps // self.batches)
 
     def _stencil(self, state: ApproximationState) -> Stencil:
-        radius = self.radius.unit * self.radius.in_units(state.fit, state.n)
-        return self.probes.stencil(state.x, radius, self.radius.narrowest(state, self.probes))
+        return self.radius.stencil(state, self.probes)
 
     def _points(self, state: ApproximationState, directions: Directions) -> Float[Array, "2*m d"]:
         """Pairs of probes; in a check, the anchor and the iterate in their place."""
         stencil = self._stencil(state)
         checked = jnp.stack([state.anchor, stencil.centre])[None]
         pairs = self.probes.pairs(stencil, directions)
-        pairs = jnp.where(self.phase(state.steps) == CHECK, checked, pairs)
+        pairs = jnp.where(self.purpose(state.steps) == CHECK, checked, pairs)
         return pairs.reshape(-1, self.probes.task.dim)
 
     def _round(
@@ -77,13 +76,13 @@ class FittedSteps:
     ) -> ApproximationState:
         """One round of the cycle, then the move that it calls for."""
         centre, radius = self._stencil(state)
-        # The phase follows the step count alone, so under vmap this stays a real branch.
+        # The purpose follows the step count alone, so under vmap this stays a real branch.
         branches = [
             lambda: self._step(state, minus, plus),
             lambda: (self._check(state, centre, minus, plus), jnp.zeros_like(plus)),
             lambda: self._refit(state, batch, minus, plus),
         ]
-        new, lengths = jax.lax.switch(self.phase(state.steps), branches)
+        new, lengths = jax.lax.switch(self.purpose(state.steps), branches)
         direction = jnp.mean(lengths[:, None] * batch.memo.weight, axis=0)
         finite = jnp.all(jnp.isfinite(minus) & jnp.isfinite(plus))
         return new.replace(
@@ -104,6 +103,7 @@ class FittedSteps:
         return state.replace(calibration=fit, wary=wary), lengths
 
     def _lowest(self, minus: Float[Array, " m"], plus: Float[Array, " m"]) -> Float[Array, ""]:
+        """The lowest value that this round measured."""
         return jnp.min(jnp.minimum(minus, plus))
 
     def _check(
@@ -150,11 +150,12 @@ class FittedSteps:
             minus=minus,
             plus=plus,
             decay=(1 + state.fit.stalled * self.batches / (1 + state.A)) ** -self.alpha,
-            # With one measurement the bend is itself noise.
+            # With one measurement the bend adds to a step's error, so it should be smaller.
             noise_margin=margin / self.noisiness,
             leeway=self.radius.leeway(state, self.probes),
         )
         radius = self.radius.in_units(fit, n)
+        # These are the a and c for which the papers' formula would make the same step.
         gain = fit.rate * radius**2 * design.variance * (n + state.A) ** self.alpha
         # Until the fit has had finite values, any finite probe is a better place to be.
         values = self._measured(minus, plus)
@@ -185,7 +186,7 @@ class OnePointSteps(FittedSteps):
 
     def propose(self, key: PRNGKeyArray, state: ApproximationState) -> Batch:
         assert state._held is not None
-        paired, second = self.phase(state.steps) != STEP, state.steps % 2 == 1
+        paired, second = self.purpose(state.steps) != STEP, state.steps % 2 == 1
         directions = select(paired & second, Directions(*state._held[1:]), self.probes.draw(key))
         pair = self._points(state, directions)
         return Batch(jnp.where(paired & ~second, pair[:1], pair[1:]), memo=directions)
@@ -194,8 +195,9 @@ class OnePointSteps(FittedSteps):
         self, state: ApproximationState, batch: Batch, values: Float[Array, " 1"]
     ) -> ApproximationState:
         assert state._held is not None
-        held, paired = state._held.value, self.phase(state.steps) != STEP
+        held, paired = state._held.value, self.purpose(state.steps) != STEP
         waiting = paired & (state.steps % 2 == 0)
+        # Outside a pair, y₋ is y₊ mirrored in the baseline, so the slope is y₊ less the baseline.
         minus = jnp.where(paired, held, held - (values - held))
         state = select(waiting, state, self._round(state, batch, minus, values))
         baseline = held / 2 + values[0] / 2

@@ -27,7 +27,7 @@ from randjax.core.task import Task
 from randjax.core.traits import Traits
 from randjax.core.trees import lowest_row
 
-# A batch holds twice as many numbers: 200 MB of float32.
+# The most entries of all a step's directions. Their probes then take 200 MB in float32.
 MOST_PERTURBED = 25_000_000
 
 
@@ -102,7 +102,8 @@ class StochasticApproximation(Algorithm):
         (memo, asked), n = batch.memo, state.steps + 1
         state = self._steps(task).update(state, dataclasses.replace(batch, memo=memo), values)
         if batch.distance is not None:
-            # Outside the constraints nothing leads back, so follow the least repaired probe.
+            # An infeasible iterate feels no pull back, since its probes are moved into the feasible
+            # set. So it moves as the probe that was nearest to that set did.
             repair, _ = lowest_row(batch.x - asked, batch.distance)
             state = state.replace(x=state.x + repair)
         state = state.replace(x=self._confine(state.x, n, task), steps=n)

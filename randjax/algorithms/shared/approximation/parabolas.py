@@ -9,16 +9,16 @@ from randjax.algorithms.shared import scale_search
 from randjax.algorithms.shared.scale_search import ScaleSearch
 from randjax.core.task import Task
 
-# How many steps away a parabola's minimum is believed to be; more, if only noise hides its bend.
+# A minimum is believed up to this many steps away, and farther if no bend shows above the noise.
 _FARTHEST_MINIMUM, _FARTHEST_ON_A_LINE = 10.0, 300.0
 
 
 class Parabolas(NamedTuple):
-    """One for each axis.
+    """The parabola through each axis's three values, with t counted in steps.
 
     Attributes:
-        slope: Its size.
-        bend: Its size, or `inf` if a probe failed.
+        slope: The absolute value of the linear coefficient.
+        bend: That of the quadratic one, or `inf` if a probe failed.
         noise: A change that noise or rounding could have made.
         walled: Whether the way down is barred, by a bound or by failed values.
     """
@@ -30,8 +30,8 @@ class Parabolas(NamedTuple):
 
     @classmethod
     def of(cls, search: ScaleSearch, value: Array, spread: Array, task: Task) -> "Parabolas":
-        """Through the start's `value`, which is known to within `spread`."""
-        a, b = scale_search._multiples(search, task)
+        """The parabolas through the start's `value`, which is known to within `spread`."""
+        a, b = scale_search.probe_offsets(search, task)
         near, far = search.values[2::2] - value, search.values[3::2] - value
         bend = (near / a - far / b) / (a - b)
         finite = jnp.isfinite(bend)
@@ -42,11 +42,18 @@ class Parabolas(NamedTuple):
 
     @property
     def change(self) -> Float[Array, " k"]:
+        """The most that the value changes over one step."""
         return self.slope + self.bend
 
     @property
     def silent(self) -> Bool[Array, " k"]:
+        """Whether noise alone could explain that change."""
         return self.change <= self.noise
+
+    def without(self, axes: Bool[Array, " k"]) -> "Parabolas":
+        """The same, as if these axes had no effect."""
+        slope, bend = jnp.where(axes, 0, self.slope), jnp.where(axes, 0, self.bend)
+        return self._replace(slope=slope, bend=bend)
 
     def gains(self, room: Float[Array, " k"]) -> Float[Array, " k"]:
         """How far the values may fall within `room` steps."""
@@ -54,7 +61,8 @@ class Parabolas(NamedTuple):
         farthest = jnp.where(self.bend <= self.noise, _FARTHEST_ON_A_LINE, _FARTHEST_MINIMUM)
         reach = jnp.minimum(self.slope / (2 * bend), jnp.minimum(farthest, room))
         descends = (self.slope > self.noise) & ~self.walled
-        # One wild probe makes slope and bend alike. Then only the other probe's fall is real.
+        # If one probe is far higher than the rest, slope and bend are alike and the parabola is a
+        # poor fit. Then only the decrease at the other probe counts.
         lopsided = (bend < 2 * self.slope) & (self.slope < 2 * bend)
         fall = jnp.maximum(self.slope - bend - self.noise, 0)
         return jnp.where(
@@ -62,11 +70,11 @@ class Parabolas(NamedTuple):
         )
 
     def least_bend(self) -> Float[Array, ""]:
-        """The smallest on an axis that changes the values, and no less than the noise; or 0."""
+        """The smallest bend of an axis that is not silent, but at least the noise; or 0."""
         least = jnp.min(jnp.maximum(self.bend, self.noise), where=~self.silent, initial=jnp.inf)
         return jnp.where(jnp.isfinite(least), least, 0)
 
     def sizes(self, gain: Float[Array, ""]) -> Float[Array, " k"]:
-        """The bends, but at least the one that would end the descent after `gain`."""
+        """The bends, each raised until its parabola promises no more decrease than `gain`."""
         implied = self.slope * (self.slope / (4 * gain))
         return jnp.fmax(jnp.maximum(self.bend, self.noise / 2), implied)

@@ -13,7 +13,7 @@ from randjax.gradients import Design, Estimator
 
 
 class Directions(NamedTuple):
-    """Δ and K, with one row a direction."""
+    """The perturbations Δ, and their weights K in the gradient's estimate. A row is a direction."""
 
     perturbation: Float[Array, "m d"]
     weight: Float[Array, "m d"]
@@ -55,8 +55,8 @@ class Probes:
     ) -> Stencil:
         """The feasible stencil nearest to `x` and `radius`.
 
-        Near a bound the radius shrinks, to a quarter of the box or to the share `narrowest` of
-        itself, and then the centre gives way.
+        Near a bound the radius shrinks, down to a quarter of the box or to the share `narrowest`
+        of itself, whichever is less. Nearer still, the centre moves inwards.
         """
         task, extent = self.task, self.design.extent
         if task.bounds is None:

@@ -10,7 +10,7 @@ from randjax.algorithms.shared.approximation.calibration import Calibration
 
 
 class Held(NamedTuple):
-    """With one measurement a batch, the first half of a pair that the calibration needs."""
+    """With one measurement a batch: the first half of a pair, or between pairs the baseline."""
 
     value: Float[Array, ""]
     perturbation: Float[Array, "1 d"]
@@ -25,8 +25,8 @@ class ApproximationState(eqx.Module):
         value: The anchor's value if the gain is fitted, else the mean of its probes.
         steps: The batches so far.
         A: The offset of the gain's schedule.
-        anchor: The last iterate known to be sound.
-        wary: While this count is positive, the anchor is the answer.
+        anchor: The last iterate that passed a check or, with a given gain, had finite values.
+        wary: A countdown after a bad value. While it is positive, the anchor is the answer.
         mean: The average of the iterates, with `average=True`.
         calibration: The running fit, unless the gain or an optimiser is given.
         optimizer: The state of the optax optimiser, if there is one.
@@ -42,7 +42,7 @@ class ApproximationState(eqx.Module):
     calibration: Calibration | None = None
     optimizer: Any = None
     _held: Held | None = None
-    # a and c are each a constant vector times a number, so that a refit rewrites no vector.
+    # The gains a and c, each as a constant vector times a number, so a refit writes no vector.
     _units: tuple[Float[Array, " d"], Float[Array, " d"]] = eqx.field(kw_only=True)
     _factors: tuple[Float[Array, ""], Float[Array, ""]] = eqx.field(kw_only=True)
 

@@ -25,7 +25,7 @@ class Steps(Protocol):
 
 
 class Schedule(NamedTuple):
-    """Step n has gain a/(n + A)^alpha and radius c/n^gamma. `None` leaves one to the loop."""
+    """Step n has gain a/(n + A)^alpha and radius c/n^gamma. `None` stands for the default."""
 
     a: Number | None
     c: Number | None

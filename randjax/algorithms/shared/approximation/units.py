@@ -1,11 +1,11 @@
 """A unit for each coordinate, in which the objective bends about equally along every axis.
 
 `scale_search` finds each step to within a few decades, which is enough for a method that learns a
-covariance. Gradient steps learn none, so further rounds level the steps, until each bends the
-values by as much as the best axis has to gain.
+covariance. Gradient steps learn none, so further rounds *level* the steps: each is rescaled until
+its bend equals the decrease that the best axis promises.
 
-The search runs in coordinates of its own, which count first steps from the start. If the budget
-cannot pay for every axis, they are *tied*: only the first is probed, and it moves all of them.
+The search has coordinates of its own, in which the start is 0 and each first step is 1. If the
+budget cannot pay for every axis, they are *tied*: one random direction is probed in their place.
 """
 
 from typing import NamedTuple
@@ -25,20 +25,29 @@ _FEWEST_REPEATS, _MOST_REPEATS = 4, 16
 # Shares of the budget: for the whole search, for one round over every axis, and for the start.
 _SEARCH_SHARE, _ROUND_SHARE, _START_SHARE = 0.3, 0.1, 0.04
 _MOST_AXES = 10_000
-# The largest change of a step in each round of levelling. It falls, so that a wall ends in a halt.
-_LARGEST_CHANGES = (300.0, 30.0, 5.0, 5.0)
+# The largest factor on a step in each round of levelling. It falls, so that the steps settle.
+_LARGEST_FACTORS = (300.0, 30.0, 5.0, 5.0)
+# A step that changes by a smaller factor is not probed again.
 _LEVEL_WITHIN = 3.0
-# In spreads of the start's values: a bend that can be measured well, and the least of a unit.
-_CLEAR_BEND, _UNIT_BEND = 20.0, 2.0
-# The guess stands if the units are multiples of it within this range, and this near each other.
-_FAIR_MULTIPLES, _FAIR_SPREAD = (1 / 30, 10.0), 10.0
+# As multiples of the range of the start's values: the least bend that the probes aim at, the least
+# bend over one unit, and the least change from which a unit is believed.
+_CLEAR_BEND, _UNIT_BEND, _CLEAR_CHANGE = 20.0, 2.0, 6.0
+# The default scale is kept if the ratios of the units to it lie in this range, and within this
+# factor of each other.
+_FAIR_RATIOS, _FAIR_SPREAD = (1 / 30, 10.0), 10.0
 
 
 class Frame(NamedTuple):
-    """The search's coordinates. `first` is each first step, with a random sign if `tied`."""
+    """The search's coordinates.
+
+    Attributes:
+        first: Each coordinate's first step, with a random sign if they are `tied`.
+        guess: The default scale.
+    """
 
     start: Float[Array, " d"]
     first: Float[Array, " d"]
+    guess: Float[Array, " d"]
     tied: Bool[Array, ""]
 
     def task(self, task: Task) -> Task:
@@ -58,11 +67,13 @@ class UnitSearch(NamedTuple):
     """A search under way.
 
     Attributes:
-        lowest, highest: Of the start's finite values.
+        lowest, highest: The extremes of the start's finite values.
         probing: Whether the start has been measured often enough.
-        gain: What the best axis has to gain, once levelling has begun.
+        gain: The decrease that the best axis promises, once levelling has begun.
         levelled: The rounds of levelling so far.
-        unit: The guess, and at the end what was found.
+        previous: Each axis's step before the present one, or 0 if noise left its effect unclear.
+        expected: The least change that the present step must show, if it is the longer one.
+        unit: The default scale at first, and at the end what was found.
     """
 
     axes: ScaleSearch
@@ -71,12 +82,14 @@ class UnitSearch(NamedTuple):
     probing: Bool[Array, ""]
     gain: Float[Array, ""]
     levelled: Int[Array, ""]
+    previous: Float[Array, " k"]
+    expected: Float[Array, " k"]
     unit: Float[Array, " d"]
     done: Bool[Array, ""]
 
     @property
     def spread(self) -> Float[Array, ""]:
-        """How far the start's values lie apart."""
+        """The range of the start's values."""
         return jnp.maximum(self.highest - self.lowest, 0)
 
     @property
@@ -94,7 +107,7 @@ def begin(
     count = jnp.sum(searched, dtype=task.dtype)
     tied = (2 * count > _ROUND_SHARE * budget) | (task.dim > _MOST_AXES)
     together = guess / 10 * sampling.rademacher(key, guess.shape, task.dtype)
-    frame = Frame(start, jnp.where(tied, together, scale_search.first_step(task)), tied)
+    frame = Frame(start, jnp.where(tied, together, scale_search.first_step(task)), guess, tied)
     own, zero = frame.task(task), jnp.zeros((), task.dtype)
     return frame, UnitSearch(
         scale_search.begin(own.x0, jnp.minimum(1, _longest_step(own)), own),
@@ -103,6 +116,8 @@ def begin(
         probing=jnp.array(False),
         gain=zero,
         levelled=jnp.int32(0),
+        previous=own.x0,
+        expected=own.x0,
         unit=guess,
         done=(count == 0) | (max(_FEWEST_REPEATS, rows) + max(2, rows) > _SEARCH_SHARE * budget),
     )
@@ -134,7 +149,7 @@ def record(
 
 
 def _record_start(search: UnitSearch, values: Array, spent: Array, budget: Array) -> UnitSearch:
-    """Noise that is taken for too small would pass for a change, so it gets several samples."""
+    """Note values of the start. It takes several, since underrated noise would pass for a slope."""
     highest = jnp.max(values, where=jnp.isfinite(values), initial=-jnp.inf)
     search = search._replace(
         lowest=jnp.minimum(search.lowest, jnp.min(values)),
@@ -142,7 +157,7 @@ def _record_start(search: UnitSearch, values: Array, spent: Array, budget: Array
     )
     wanted = jnp.where(search.spread > 0, _START_SHARE * budget, 0)
     probing = spent >= jnp.clip(wanted, _FEWEST_REPEATS, _MOST_REPEATS)
-    # The scale search measures from the lower of its two values.
+    # The scale search measures from the lower of its two values, so that one must be the middle.
     axes = scale_search.knowing_start(search.axes, search.value + search.spread / 2, search.spread)
     lost = probing & jnp.isinf(search.lowest)
     return search._replace(axes=axes, probing=probing, done=search.done | lost)
@@ -152,35 +167,61 @@ def _judge(search: UnitSearch, frame: Frame, left: Float[Array, ""], task: Task)
     """Go on with the scale search while it has more to ask and `left` pays for it. Then level."""
     own = frame.task(task)
     lines = Parabolas.of(search.axes, search.value, search.spread, own)
-    # A longer step up a slope would find nothing.
-    axes = scale_search.judge(search.axes, ~(lines.walled & (lines.slope > lines.bend)), own)
+    # If a longer step did not change the values in proportion, they level off or repeat. Still
+    # longer ones would prove nothing, so such an axis is left alone from then on.
+    saturated = lines.change < search.expected
+    # Nor would they find anything where the values only rise away from a bound.
+    rises = lines.walled & (lines.slope > lines.bend)
+    axes = scale_search.judge(search.axes, ~saturated & ~rises, own)
     goes_on = (search.levelled == 0) & ~axes.done & (jnp.sum(axes.pending, dtype=own.dtype) <= left)
-    levelled = _level(search, frame, lines, left, task)
-    return select(*fusion_barrier((goes_on, search._replace(axes=axes), levelled)))
+    levelled = _level(search, frame, lines.without(saturated), saturated, left, task)
+    judged = select(*fusion_barrier((goes_on, search._replace(axes=axes), levelled)))
+
+    old, step = search.axes.axes.step, judged.axes.axes.step
+    # Within the default scale, a faint change that was only noise must not end the growth.
+    far_out = step > (frame.guess / abs(frame.first))[: len(step)]
+    clear = _is_clear(lines, search)
+    binds = (step > old) & jnp.where(far_out, ~lines.silent, clear)
+    expected = jnp.where(binds, lines.change * (step / old) / 2, 0)
+    return judged._replace(
+        previous=jnp.where(step != old, jnp.where(clear, old, 0), search.previous),
+        expected=jnp.where(step != old, expected, search.expected),
+    )
+
+
+def _is_clear(lines: Parabolas, search: UnitSearch) -> Bool[Array, " k"]:
+    return ~lines.silent & (lines.change > _CLEAR_CHANGE * search.spread)
 
 
 def _level(
-    search: UnitSearch, frame: Frame, lines: Parabolas, left: Float[Array, ""], task: Task
+    search: UnitSearch,
+    frame: Frame,
+    lines: Parabolas,
+    saturated: Bool[Array, " k"],
+    left: Float[Array, ""],
+    task: Task,
 ) -> UnitSearch:
     """Move each step toward the one with the common bend, and probe those that moved far."""
-    own, old = frame.task(task), search.axes.axes.step
+    own, old, clear = frame.task(task), search.axes.axes.step, _is_clear(lines, search)
     gain = jnp.max(lines.gains(room=5 * _longest_step(own) / old))
     gain = jnp.where(gain > 0, gain, jnp.where(search.gain > 0, search.gain, lines.least_bend()))
     target = jnp.maximum(gain, _CLEAR_BEND * search.spread)
-
-    most = jnp.array(_LARGEST_CHANGES, own.dtype)[search.levelled]
-    # A line can be followed far, and one that rises from a wall may have a kink at its foot.
+    most = jnp.array(_LARGEST_FACTORS, own.dtype)[search.levelled]
+    # A line that rises from a bound may hide a kink very close to it, so such steps shrink faster.
     least = jnp.where(lines.walled & (10 * lines.bend < lines.slope), most**-3, 1 / most)
-    change = jnp.clip(jnp.sqrt(target / lines.sizes(target)), least, most)
-    # Without noise, the scale search has already tried all that could break a silence.
-    change = jnp.where(lines.silent, jnp.where(search.spread > 0, most, 1), change)
-    step = jnp.minimum(old * change, _longest_step(own))
+    factor = jnp.clip(jnp.sqrt(target / lines.sizes(target)), least, most)
+    # With exact values, the scale search has already tried long steps on an axis with no effect.
+    factor = jnp.where(lines.silent, jnp.where((search.spread > 0) & ~saturated, most, 1), factor)
+    step = jnp.minimum(old * factor, _longest_step(own))
     moved = (own.lower < own.upper) & (jnp.maximum(step / old, old / step) > _LEVEL_WITHIN)
     pending = jnp.concatenate([jnp.zeros(2, bool), jnp.repeat(moved, 2)])
 
-    multiples = old * change * jnp.sqrt(jnp.maximum(gain, _UNIT_BEND * search.spread) / target)
-    doubtful = lines.change <= 3 * lines.noise
-    unit, guess_stands = _units(frame, jnp.where(lines.silent, jnp.nan, multiples), doubtful, task)
+    # A unit is a step that bends by `gain`, though under noise the probes aim higher.
+    multiples = old * factor * jnp.sqrt(jnp.maximum(gain, _UNIT_BEND * search.spread) / target)
+    # The unit of a saturated axis lies between its last two steps.
+    shortest = jnp.where(saturated, search.previous, jnp.where(clear, multiples, jnp.nan))
+    longest = jnp.where(saturated, jnp.sqrt(search.previous) * jnp.sqrt(old), shortest)
+    unit, guess_stands = _units(frame, shortest, longest, task)
     # A side that failed may be within reach of the new step.
     side = jnp.where(moved & lines.walled, 0, search.axes.axes.side)
     axes = search.axes.axes._replace(step=jnp.where(moved, step, old), side=side)
@@ -190,37 +231,38 @@ def _level(
         levelled=search.levelled + 1,
         unit=unit,
         done=~moved.any()
-        | (guess_stands & ~jnp.any(moved & doubtful))
-        | (search.levelled + 1 == len(_LARGEST_CHANGES))
+        | (guess_stands & ~jnp.any(moved & ~clear))
+        | (search.levelled + 1 == len(_LARGEST_FACTORS))
         | (jnp.sum(pending, dtype=own.dtype) > left),
     )
 
 
 def _units(
-    frame: Frame, multiples: Float[Array, " k"], doubtful: Bool[Array, " k"], task: Task
+    frame: Frame, shortest: Float[Array, " k"], longest: Float[Array, " k"], task: Task
 ) -> tuple[Float[Array, " d"], Bool[Array, ""]]:
-    """The units, from multiples of the first steps or NaN, and whether they are just the guess.
+    """The units, from their ranges in first steps or NaN, and whether the default scale stands.
 
-    Curvature at the start may not last, so it overrules only a guess that is clearly wrong. A
-    `doubtful` change may be noise, and a unit that is too small would freeze its coordinate.
+    The curvature at the start may not last, so it overrules only a default that is clearly wrong.
     """
     # A random direction meets the slope of one coordinate in d, and the bends of all.
-    multiples = jnp.where(frame.tied, multiples[:1] * task.dim**0.5, multiples)
-    doubtful = jnp.where(frame.tied, doubtful[:1], doubtful)
-    found, guess = multiples * abs(frame.first), scale_search.plain_scale(task)
-    known = _searched(task) & (found > jnp.where(doubtful, guess, 0)) & (found < jnp.inf)
-    least = jnp.min(found / guess, where=known, initial=jnp.inf)
-    most = jnp.max(found / guess, where=known, initial=0)
-    stands = (least >= _FAIR_MULTIPLES[0]) & (most <= _FAIR_MULTIPLES[1])
-    stands &= most <= _FAIR_SPREAD * least
-    return jnp.where(known & ~stands, found, guess), stands
+    shortest, longest = (
+        jnp.where(frame.tied, end[:1] * task.dim**0.5, end) * abs(frame.first)
+        for end in (shortest, longest)
+    )
+    found = jnp.clip(frame.guess, shortest, longest)
+    known = _searched(task) & (found > 0) & (found < jnp.inf)
+    least = jnp.min(found / frame.guess, where=known, initial=jnp.inf)
+    most = jnp.max(found / frame.guess, where=known, initial=0)
+    stands = (least >= _FAIR_RATIOS[0]) & (most <= _FAIR_RATIOS[1]) & (most <= _FAIR_SPREAD * least)
+    return jnp.where(known & ~stands, found, frame.guess), stands
 
 
 def _searched(task: Task) -> Bool[Array, " d"]:
+    """The coordinates that lack a unit. Discrete and periodic ones have their own."""
     assert task.guessed is not None
     free = task.guessed & (task.lower < task.upper)
-    return free if task.discrete is None else free & ~task.discrete
+    return free if task.period is None else free & jnp.isinf(task.period)
 
 
 def _longest_step(own: Task) -> Float[Array, " k"]:
-    return scale_search.first_step(own.replace(scale=own.scale * jnp.inf))
+    return scale_search.within_room(own.scale * jnp.inf, own)
