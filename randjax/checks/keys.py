@@ -70,11 +70,15 @@ def neighbour(
     do. `key` must come from `fold_in` or `split`, so that two runs' neighbours do not overlap.
     """
     key = as_threefry(key)
+    return key_like(key, neighbour_words(jax.random.key_data(read_key(key)), lane, step))
+
+
+def neighbour_words(words: UInt32[Array, " 2"], lane: Any, step: Any) -> Any:
+    """The words of a `neighbour`. With known words, a column of steps gives a row for each."""
     lane, step = as_word(lane), as_word(step)
-    words = jax.random.key_data(read_key(key))
     xp = arithmetic_for(words, lane, step)
     shift = xp.add(xp.multiply(lane, _LANE_STRIDE), xp.multiply(step, _STEP_STRIDE))
-    return key_like(key, xp.asarray(words) + xp.where(xp.arange(2) == 0, shift, step))
+    return xp.asarray(words) + xp.where(xp.arange(2) == 0, shift, step)
 
 
 def arithmetic_for(*words: Any) -> Any:

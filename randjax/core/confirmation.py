@@ -4,8 +4,8 @@ Under noise, the lowest point seen and the start challenge the method's answer. 
 evaluations decide between the three. The others measure the winner, and since they had no part in
 choosing it, their mean is unbiased.
 
-A driver asks for `next_round`, evaluates it, `add`s each value, and ends with `verdict`. The arrays
-are NumPy's or JAX's, as the answer is, so both loops run this code.
+A driver asks the `reviewed` confirmation for its `next_round`, evaluates that, `add`s each value,
+and ends with the `verdict`. The arrays are NumPy's or JAX's, so both loops run this code.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from randjax.variables.markers.marker import namespace
 ANSWER, LOWEST, START = range(3)
 _CANDIDATES = np.arange(3, dtype=np.int32)
 # Each is tried with an eighth of the confirmation, and with this many evaluations at most.
-_SHARE, _MOST_TRIES = 8, 8
+_SHARE, _MOST_TRIES = 8, 5
 # A challenger that is ahead, and the answer, are tried this often: a median needs three values.
 _TRIES_IF_AHEAD = 3
 # One evaluation of the answer, one of a challenger, and one of the winner.
@@ -34,14 +34,12 @@ class Round(NamedTuple):
     """Evaluations that can be made at the same time.
 
     Attributes:
-        size: How many there are.
-        counts: How many of them go to each candidate.
+        counts: How many go to each candidate.
         chooses: They help to choose the answer, and so do not count towards its value.
     """
 
-    size: Int[Array, ""]
     counts: Int[Array, " 3"]
-    chooses: Bool[Array, ""] | bool
+    chooses: Bool[Array, ""]
 
 
 class Verdict(NamedTuple):
@@ -86,43 +84,50 @@ class Contest(NamedTuple):
         quota: How often to try each candidate at first.
         lucky: The lowest value of the search, at the candidate that gave it. NaN at the others.
         table: Each candidate's values in order, then NaN. A failure is `inf`.
+        tried: How many values each has.
         start: The candidate that is the start.
+        leader, evidence: As of the last `review`.
     """
 
     quota: Int[Array, " 3"]
     lucky: Float[Array, " 3"]
     table: Float[Array, "3 n"]
+    tried: Int[Array, " 3"]
     start: Int[Array, ""]
+    leader: Int[Array, ""]
+    evidence: Evidence
 
     @classmethod
     def between(cls, points: Float[Array, "3 d"], state: State, count: Any) -> "Contest":
-        xp = namespace(points)
+        xp, dtype = namespace(points), points.dtype
         same = xp.all(points[:, None] == points[None], axis=2)
-        first = xp.argmax(same, axis=1).astype(np.int32)
+        first = xp.min(xp.where(same, _CANDIDATES[None], START), axis=1)
         takes_part = (first == _CANDIDATES) & (count >= _FEWEST_TO_SELECT)
         quota = xp.where(takes_part, xp.clip(count // _SHARE, 1, _MOST_TRIES), 0).astype(np.int32)
-        lucky = xp.where(first[LOWEST] == _CANDIDATES, state.best_value, np.nan)
-        empty = xp.full((3, _MOST_TRIES), np.nan, points.dtype)
-        contest = cls(quota, lucky.astype(points.dtype), empty, first[START])
+        lucky = xp.where(_is(first[LOWEST]), state.best_value, np.nan).astype(dtype)
+        table, zeros = xp.full((3, _MOST_TRIES), np.nan, dtype), xp.zeros(3, np.int32)
+        nothing = Evidence(zeros, *xp.full((2, 3), np.nan, dtype), xp.full((), np.inf, dtype))
+        contest = cls(quota, lucky, table, zeros, first[START], zeros[0], nothing)
         # The search's value at the start was not picked for being low, so it counts as a try.
-        measured = takes_part[START] & xp.isfinite(state.start_value)
-        return contest.add(measured & (_CANDIDATES == START), state.start_value)
+        return contest.add(
+            takes_part & _is(START) & xp.isfinite(state.start_value), state.start_value
+        )
 
     def add(self, at: Bool[Array, " 3"], value: Any) -> "Contest":
         xp = namespace(self.table)
-        tried = xp.sum(~xp.isnan(self.table), axis=1, dtype=np.int32)
-        place = at[:, None] & (tried[:, None] == np.arange(_MOST_TRIES, dtype=np.int32)[None])
+        place = at[:, None] & (self.tried[:, None] == np.arange(_MOST_TRIES, dtype=np.int32)[None])
         value = xp.where(xp.isfinite(value), value, np.inf).astype(self.table.dtype)
-        return self._replace(table=xp.where(place, value, self.table))
+        tried = xp.minimum(self.tried + at.astype(np.int32), _MOST_TRIES)
+        return self._replace(table=xp.where(place, value, self.table), tried=tried)
 
-    def standing(self) -> tuple[Int[Array, ""], Evidence]:
-        """The leader, and the evidence. The lowest point challenges first, and then the start."""
-        xp, evidence = namespace(self.table), Evidence.of(self.lucky, self.table)
+    def review(self) -> "Contest":
+        """Find the leader. The lowest point challenges first, and then the start."""
+        xp, evidence = namespace(self.table), Evidence.of(self.lucky, self.table, self.tried)
         beats = evidence.beats()
         lowest_wins = beats[LOWEST, ANSWER]
         start_wins = xp.where(lowest_wins, beats[START, LOWEST], beats[START, ANSWER])
         leader = xp.where(start_wins, START, xp.where(lowest_wins, LOWEST, ANSWER))
-        return leader.astype(np.int32), evidence
+        return self._replace(leader=leader.astype(np.int32), evidence=evidence)
 
 
 class Confirmation(NamedTuple):
@@ -147,6 +152,10 @@ class Confirmation(NamedTuple):
         contest = Contest.between(points, state, count) if selects else None
         return cls(points, Tally(xp.zeros(3, np.int32), zeros, zeros), contest)
 
+    def reviewed(self) -> "Confirmation":
+        """Weigh the values that choose. `next_round` and `verdict` go by the last review."""
+        return self if self.contest is None else self._replace(contest=self.contest.review())
+
     def next_round(self, left: Any, first: Any, pending: Int[Array, " 3"] | None = None) -> Round:
         """The next evaluations, when `left` remain.
 
@@ -158,9 +167,9 @@ class Confirmation(NamedTuple):
         if self.contest is None:
             size = xp.where(first, (left + 1) // 2, left)
             chosen = xp.where(first | (self.tally.finite[ANSWER] > 0), ANSWER, LOWEST)
-            return Round(size, xp.where(_is(chosen), size, 0), False)
+            return Round(xp.where(_is(chosen), size, 0).astype(np.int32), xp.zeros((), bool))
 
-        leader, evidence = self.contest.standing()
+        leader, evidence = self.contest.leader, self.contest.evidence
         ahead = evidence.high < evidence.low[ANSWER]
         ahead |= (_CANDIDATES == ANSWER) & xp.any(ahead)
         quota = xp.maximum(self.contest.quota, xp.where(ahead, _TRIES_IF_AHEAD, 0))
@@ -168,7 +177,8 @@ class Confirmation(NamedTuple):
         # One evaluation is kept for the winner. The first round keeps another, so that the answer
         # can be tried again. With values still out, two candidates must be measured.
         room = xp.where(first & (left > 2), left - 2, left - 1) if pending is None else left - 2
-        tries = xp.clip(room - (xp.cumsum(wanted) - wanted), 0, wanted).astype(np.int32)
+        before = xp.stack([0 * wanted[0], wanted[0], wanted[0] + wanted[1]])
+        tries = xp.clip(room - before, 0, wanted).astype(np.int32)
         if pending is not None and not wanted.any() and room > 0:
             # It is too early to see whether a challenger is ahead, so the answer is tried twice.
             tries[ANSWER] = evidence.counts[ANSWER] + pending[ANSWER] < 2
@@ -177,8 +187,7 @@ class Confirmation(NamedTuple):
         measures = xp.where(_is(leader), left, 0)
         if pending is not None and self.contest.quota[LOWEST] > 0 and leader == ANSWER:
             measures = measures + np.array([-1, 1, 0])
-        counts = xp.where(chooses, tries, measures).astype(np.int32)
-        return Round(xp.sum(counts, dtype=np.int32), counts, chooses)
+        return Round(xp.where(chooses, tries, measures).astype(np.int32), chooses)
 
     def point(self, candidate: Any) -> Float[Array, " d"]:
         """One of the points. Under `vmap` an index would become a costly gather."""
@@ -201,7 +210,7 @@ class Confirmation(NamedTuple):
             finite = self.tally.finite
             winner = xp.where((finite[ANSWER] == 0) & (finite[LOWEST] > 0), LOWEST, ANSWER)
         else:
-            winner, evidence = contest.standing()
+            winner, evidence = contest.leader, contest.evidence
         finite, mean, scatter = (_pick(column, winner) for column in self.tally)
         count = finite.astype(mean.dtype)
         value = xp.where(count > 0, mean, np.nan)

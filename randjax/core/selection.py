@@ -32,14 +32,15 @@ class Evidence(NamedTuple):
     noise: Float[Array, ""]
 
     @classmethod
-    def of(cls, lucky: Float[Array, " k"], table: Float[Array, "k n"]) -> "Evidence":
-        """Summarise a row of values for each point. NaN marks a missing one, and `inf` a failure.
+    def of(
+        cls, lucky: Float[Array, " k"], table: Float[Array, "k n"], counts: Int[Array, " k"]
+    ) -> "Evidence":
+        """Summarise each point's row: so many `counts` of values, then NaN. A failure is `inf`.
 
         A `lucky` value is one that singled its point out. It shows how far the noise reaches, but
         not how good the point is.
         """
         xp = namespace(table)
-        counts = xp.sum(~xp.isnan(table), axis=1, dtype=np.int32)
         low, high = _ranked(table, xp.stack([counts // 3, counts - 1 - counts // 3]))
         steps = abs(table - xp.concatenate([lucky[:, None], table[:, :-1]], axis=1)).ravel()
         finite = xp.isfinite(steps)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from randjax import registry, sampling
 from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import is_traced, whole_number
-from randjax.checks.keys import neighbour, read_key
+from randjax.checks.keys import as_threefry, neighbour, neighbour_words, read_key
 from randjax.core import screening, transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.constraints.feasible_set import FeasibleSet
@@ -113,7 +113,7 @@ class Plan(eqx.Module):
 
     def confirm_words(self, steps: Int[np.ndarray, " n"]) -> np.ndarray:
         """The words of these steps' `confirm_key`, with nothing to compile."""
-        return np.stack([jax.random.key_data(self.confirm_key(step)) for step in steps.tolist()])
+        return neighbour_words(jax.random.key_data(as_threefry(self.key)), _CONFIRM, steps[:, None])
 
     def begin(self) -> State:
         """The state before the first evaluation."""

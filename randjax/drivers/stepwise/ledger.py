@@ -75,11 +75,11 @@ class Ledger:
         choosing = [candidate for candidate, chooses in out if chooses]
         pending: Any = np.bincount(choosing, minlength=3) if choosing else None
         with np.errstate(all="ignore"):
-            _, counts, chooses = self._so_far().next_round(left, first, pending)
+            counts, chooses = self._so_far().next_round(left, first, pending)
         return np.repeat(range(3), counts).tolist(), bool(chooses)
 
     def _so_far(self) -> Confirmation:
         confirmation = self._summed
         for number, value in sorted(self._told.items()):
             confirmation = confirmation.add(*self._booked[number], value)
-        return confirmation
+        return confirmation.reviewed()

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Int
 
 from randjax.cache.functions import cached_jit
 from randjax.compiler.batcher.lanes import seeds_last
+from randjax.compiler.control_flow import fusion_barrier, when
 from randjax.core import transitions
-from randjax.core.confirmation import Confirmation
+from randjax.core.confirmation import ANSWER, LOWEST, START, Confirmation, Round
 from randjax.core.evaluation import evaluate
 from randjax.core.result import Result
 from randjax.core.state import State
@@ -112,17 +113,22 @@ def finish(
 
 
 def _confirm(plan: Plan, objective: Objective, state: State, start: Confirmation) -> Confirmation:
-    def one_round(carry: tuple[Int[Array, ""], Confirmation]) -> tuple[Array, Confirmation]:
-        made, confirmation = carry
-        size, counts, chooses = confirmation.next_round(plan.confirm - made, made == 0)
+    """One loop over the evaluations, since under `vmap` the seeds' rounds differ in length."""
 
-        def measure(i: Int[Array, ""], confirmation: Confirmation) -> Confirmation:
-            whose = (i >= made + counts[0]).astype(jnp.int32)
-            whose += (i >= made + counts[0] + counts[1]).astype(jnp.int32)
-            point = plan.layout.unflatten(start.point(whose))
-            value = objective(point, plan.confirm_key(i), state.evaluations + i + 1)
-            return confirmation.add(whose, chooses, plan.sign * value.astype(state.task.dtype))
+    def measure(i: Int[Array, ""], carry: tuple[Confirmation, Round]) -> tuple[Confirmation, Round]:
+        def plan_a_round(carry: tuple[Confirmation, Round]) -> tuple[Confirmation, Round]:
+            reviewed = carry[0].reviewed()
+            return reviewed, reviewed.next_round(plan.confirm - i, i == 0)
 
-        return made + size, jax.lax.fori_loop(made, made + size, measure, confirmation)
+        confirmation, (counts, chooses) = when(jnp.all(carry[1].counts == 0), plan_a_round, carry)
+        whose = jnp.where(counts[ANSWER] > 0, ANSWER, jnp.where(counts[LOWEST] > 0, LOWEST, START))
+        point = plan.layout.unflatten(start.point(whose))
+        value = objective(point, plan.confirm_key(i), state.evaluations + i + 1)
+        value = fusion_barrier(plan.sign * value.astype(state.task.dtype))
+        confirmation = confirmation.add(whose, chooses, value)
+        return confirmation, Round(
+            jnp.where(whose == jnp.arange(3, dtype=jnp.int32), counts - 1, counts), chooses
+        )
 
-    return jax.lax.while_loop(lambda it: it[0] < plan.confirm, one_round, (jnp.int32(0), start))[1]
+    first = start, Round(jnp.zeros(3, jnp.int32), jnp.array(False))
+    return jax.lax.fori_loop(jnp.int32(0), plan.confirm, measure, first)[0]
