@@ -106,7 +106,8 @@ class Contest(NamedTuple):
         quota = xp.where(takes_part, xp.clip(count // _SHARE, 1, _MOST_TRIES), 0).astype(np.int32)
         lucky = xp.where(_is(first[LOWEST]), state.best_value, np.nan).astype(dtype)
         table, zeros = xp.full((3, _MOST_TRIES), np.nan, dtype), xp.zeros(3, np.int32)
-        nothing = Evidence(zeros, *xp.full((2, 3), np.nan, dtype), xp.full((), np.inf, dtype))
+        unknown = xp.full(3, np.nan, dtype)
+        nothing = Evidence(zeros, unknown, unknown, unknown[0])
         contest = cls(quota, lucky, table, zeros, first[START], zeros[0], nothing)
         # The search's value at the start was not picked for being low, so it counts as a try.
         return contest.add(

@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 
 import randjax
 from randjax import BlackBox, Status, Study
+from randjax.compiler.control_flow import select
 from randjax.drivers.stepwise.search import Search
 
 KEY = jax.random.key(0)
@@ -199,3 +201,46 @@ while True:
     study = open_study(checkpoint=tmp_path, budget=10**6)
     assert study.result().value == frame["value"].min()
     assert study.ask().number == len(frame) + len(study.pending)
+
+
+class Follower(randjax.Algorithm):
+    """It proposes the lowest point that it has been informed of, plus a tiny step."""
+
+    def start(self, key, task):
+        return task.x0, np.inf
+
+    def propose(self, key, state, task):
+        return state[0][None] + 1e-9
+
+    def update(self, state, batch, values, task):
+        return state
+
+    def inform(self, state, points, values, task):
+        lowest = points[values.argmin()], values.min()
+        return select(lowest[1] < state[1], lowest, state)
+
+    def estimate(self, state, task):
+        return state
+
+
+def rounds(study, count):
+    for _ in range(count):
+        trials = [study.ask() for _ in range(5)]
+        for trial in trials:
+            study.tell(trial, bowl(trial.x))
+        yield np.array([trial.x for trial in trials])
+
+
+def test_spare_results_that_come_after_the_method_s_own_shape_its_next_batch(tmp_path):
+    study = open_study(method=Follower(), checkpoint=tmp_path)
+    first, second = rounds(study, 2)
+    np.testing.assert_allclose(second[0], min(first[1:], key=bowl), atol=1e-8)
+    with warnings.catch_warnings(action="error"):
+        reopened = open_study(method=Follower(), checkpoint=tmp_path)
+    assert summary(reopened.result()) == summary(study.result())
+
+
+def test_spare_points_explore_at_once_and_then_close_in_however_small_the_method_s_steps():
+    first, *_, last = rounds(open_study(method=Follower(), budget=200), 25)
+    assert np.ptp(first, axis=0).min() > 0.3
+    assert max(map(bowl, last)) < 0.01
