@@ -237,7 +237,7 @@ def test_spare_results_that_come_after_the_method_s_own_shape_its_next_batch(tmp
     np.testing.assert_allclose(second[0], min(first[1:], key=bowl), atol=1e-8)
     with warnings.catch_warnings(action="error"):
         reopened = open_study(method=Follower(), checkpoint=tmp_path)
-    assert summary(reopened.result()) == summary(study.result())
+    assert np.array_equal(reopened.result().state.method[0], study.result().state.method[0])
 
 
 def test_spare_points_explore_at_once_and_then_close_in_however_small_the_method_s_steps():

@@ -13,6 +13,8 @@ from randjax.drivers.stepwise.cache import Point
 
 # The logarithm of the radius moves by these steps, so it holds still if one draw in five succeeds.
 _AFTER_SUCCESS, _AFTER_FAILURE = 0.4, -0.1
+# Below this, draws could round to the centre and repeat it.
+_LEAST = math.log(1e-4)
 
 
 class SpareSampler:
@@ -44,7 +46,7 @@ class SpareSampler:
         if number in self.numbers:
             self.numbers.remove(number)
             step = _AFTER_SUCCESS if is_lowest else _AFTER_FAILURE
-            self._log_radius = min(self._log_radius + step, 0)
+            self._log_radius = min(max(self._log_radius + step, _LEAST), 0)
 
     def draw(self, number: int, state: State) -> Point:
         """The point for the trial with this number, within the bounds."""
@@ -53,7 +55,7 @@ class SpareSampler:
         with np.errstate(over="ignore", invalid="ignore"):
             offsets = (np.array([centre, *self._recent]) - centre) / task.scale
             spread = np.sqrt(np.sum(offsets**2, axis=0) / max(len(self._recent), 1))
-            spread = np.where(spread > 0, spread, spread.max() or 1)
+            spread = np.where(spread > 0, spread, spread.max())
             point = centre + np.maximum(spread, math.exp(self._log_radius)) * task.scale * normal
             if task.bounds is not None:
                 # Reflected first, or many draws would share one corner.
