@@ -12,9 +12,8 @@ import pytest
 from jax.extend.backend import get_backend
 
 import randjax
-from randjax.cache import memory
+from randjax.cache import memory, programs
 from randjax.cache.functions import trace_function
-from randjax.cache.programs import on_cpu
 
 KEY, X0 = jax.random.key(0), np.zeros(2, np.float32)
 VECTOR = jax.ShapeDtypeStruct((20,), np.float32)
@@ -120,6 +119,18 @@ def test_a_constraint_is_traced_again():
         np.testing.assert_allclose(np.asarray(state.best_x), now.value, atol=1e-4)
 
 
+def test_a_new_objective_and_constraint_compile_only_themselves(monkeypatch):
+    minimize(jnp.sum, constraints=lambda x: 1 - x)
+    texts, compile_ = [], programs._compile
+    monkeypatch.setattr(programs, "_compile", lambda d, n: texts.append(d.text) or compile_(d, n))
+    monkeypatch.setenv("RANDJAX_CACHE", "0")
+    x = minimize(lambda x: jnp.sum(jnp.exp(x)), constraints=lambda x: 0.5 - jnp.tanh(x))
+    np.testing.assert_allclose(x, np.arctanh(0.5), atol=0.01)
+    # The constraint has a program for one point, and one for the probes of its Jacobian.
+    assert ["tanh" in text for text in texts].count(True) == 2
+    assert ["exponential" in text for text in texts if "tanh" not in text] == [True]
+
+
 def test_a_result_is_made_of_the_callers_own_containers(compilations):
     for _ in range(2):
         compilations.clear()
@@ -172,7 +183,7 @@ def test_the_same_callback_is_not_compiled_again(compilations):
 @pytest.mark.parametrize("path", ["short", "long", "vmap"])
 def test_programs_do_not_pile_up_under_new_closures(path, monkeypatch):
     monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
-    with on_cpu():
+    with programs.on_cpu():
         monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
     options = {"constraints": lambda x: x[0] - now.value} if path == "short" else {}
     counts = []
