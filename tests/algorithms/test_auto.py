@@ -165,6 +165,7 @@ def test_a_tiny_budget_does_not_spoil_a_good_start():
     assert regret("quadratic", 20, additive=0.01, start=1.01) < 0.1
 
 
+@pytest.mark.optimised
 def test_ten_thousand_dimensions_take_linear_memory_and_make_progress():
     dim = 10_000
     result = randjax.minimize(lambda x: jnp.mean(x**2), jnp.ones(dim), key=KEYS[0], budget=10_000)

@@ -83,6 +83,7 @@ def test_restarts_under_vmap_grow_the_population_and_find_rastrigins_minimum():
     assert np.mean(np.minimum(state.kept_level, state.level) < 0.5) >= 0.8
 
 
+@pytest.mark.optimised
 def test_diagonal_form_solves_a_separable_ellipsoid_in_linear_memory():
     curvatures = 1e4 ** jnp.linspace(0, 1, 200)
     result = randjax.minimize(
