@@ -55,10 +55,11 @@ class Run(NamedTuple):
         (x, value), dtype = answer, values.dtype
         age = self.age + mask.any().astype(dtype)
         # A geometric mean is not upset by a wild value.
-        logs = jnp.log(abs(values - value))
+        logs = jnp.log(abs(values - jnp.where(self.value < jnp.inf, self.value, value)))
         typical = jnp.exp(jnp.mean(logs, where=jnp.isfinite(logs)))
         # It falls slowly, since a batch that repeats the answer shows only the noise.
-        spread = jnp.maximum(self.spread ** (1 - _RATE) * typical**_RATE, typical)
+        faded = self.spread ** (1 - _RATE) * typical**_RATE
+        spread = jnp.maximum(jnp.maximum(faded, self.spread / 2), typical)
         squares = jnp.mean(
             ((points - x[None]) / self.scale[None]) ** 2, axis=0, where=mask[:, None]
         )

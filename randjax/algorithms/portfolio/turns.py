@@ -24,6 +24,8 @@ _FIRST_BATCHES = 4
 _NARROW = 3e-3
 # Noise halts a search whose steps change the value too little, so the next one takes longer ones.
 _WIDENING = 5.0
+# The leader is tested at every turn, so it takes this many times the evidence to unseat it.
+_TRUST = 1.4
 # A global restart gets this share of the widest scale, and a hop at least this share of that.
 _GLOBAL_ZOOM, _NARROWEST_HOP = 0.5, 0.03
 
@@ -156,7 +158,7 @@ def _judged(
     # Averaging gains less than a batch can show. So the leader moves on unless shown to be worse,
     # and a run that can refine further than the leader's needs only the better half of the ranks.
     refines = ~run.converged & (old.run.converged | (state.active < old.leader))
-    needed = jnp.where(state.leads, -options.evidence, jnp.where(refines, 0, options.evidence))
+    needed = jnp.where(state.leads, -_TRUST * options.evidence, jnp.where(refines, 0, options.evidence))
     holds = jnp.where(by_test, z > needed, state.leads & (value == old.value))
     followed = jnp.where(state.leads, old.followed, jnp.arange(len(state.runs)) >= state.active)
     new = Incumbent(run.x, value, values, state.active, jnp.array(True), state.runs, followed)

@@ -23,7 +23,7 @@ from randjax.core.task import Task
 # Within this share of its first size, a region's points can agree through rounding alone.
 _NARROW = 0.01
 # A surprise is repeated, up to so often, if it is within these multiples of a typical outlier.
-_MOST_CHECKS, _SMALLEST_OUTLIER, _LARGEST_OUTLIER = 4, 0.03, 10.0
+_MOST_CHECKS, _SMALLEST_OUTLIER, _LARGEST_OUTLIER = 8, 0.03, 10.0
 # The centre is repeated whenever the count of points has grown by this factor.
 _AUDIT_SPACING = 2.5
 # Replications double only while the budget still buys this many points for each dimension; or the
