@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import scores
-from ablations import method_of
+from ablations import ABLATIONS
 from peers import PEERS, stopping_at
 from scores import Key
 
@@ -72,7 +72,10 @@ SUITES = {"bbob": bbob_cases, "more_wild": more_wild_cases, "simulations": simul
 
 def regrets(solver: str, case: Case, seeds: list[int]) -> dict[int, float]:
     """Each seed's regret. A peer gets the better of its answer and the lowest point that it saw."""
-    method, record = PEERS.get(solver, solver), ["regret_at_lowest"] * (solver in PEERS)
+    method, record = (
+        (PEERS | ABLATIONS).get(solver, solver),
+        ["regret_at_lowest"] * (solver in PEERS),
+    )
     if solver in PEERS and case.key.suite == "more_wild":
         method = stopping_at(case.problem.goal, PEERS[solver])
     if solver in PEERS and case.key.suite == "simulations":
@@ -86,21 +89,20 @@ def run(options: argparse.Namespace) -> None:
     """Run solvers on a suite, and store their scores."""
     for solver in options.solvers:
         began = time.process_time()
-        with method_of(solver) as method:
-            run_solver(solver, method, options)
+        run_solver(solver, options)
         scores.tidy(options.scores, solver)
         print(f"{solver}: {time.process_time() - began:.0f} s of CPU time", flush=True)
 
 
-def run_solver(solver: str, method: str, options: argparse.Namespace) -> None:
-    """Store the scores of a method under the solver's name."""
+def run_solver(solver: str, options: argparse.Namespace) -> None:
+    """Store one solver's scores."""
     instances = options.instances or ([1] if options.suite == "more_wild" else [1, 2, 3])
     done = {} if options.again else scores.load(options.scores, solver)
     for key, problem, budget in SUITES[options.suite](options, solver in PEERS):
         seeds = [seed for seed in instances if key._replace(instance=seed) not in done]
         if not seeds:
             continue
-        for seed, regret in regrets(method, Case(key, problem, budget), seeds).items():
+        for seed, regret in regrets(solver, Case(key, problem, budget), seeds).items():
             score = problem.score(regret)
             scores.append(options.scores, solver, key._replace(instance=seed), score)
 

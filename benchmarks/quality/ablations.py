@@ -1,34 +1,21 @@
-"""`auto` with one part taken out, by a constant that keeps the part from ever acting."""
+"""`auto` with one part taken out."""
 
-import contextlib
-import os
-from collections.abc import Iterator
-from unittest import mock
+from typing import Any
 
-import jax
+import randjax
 
-_PARTS = {
-    "auto/no_scale_search": ("shared.scale_search._MOST_DECADES", 0),
-    "auto/no_model": ("auto.method.MAX_WHOLE_DIM", 0),
-    "auto/no_model_restarts": ("auto.schedule._LONG_RUN", 0),
-    "auto/no_advice": ("auto.curvature._MAX_UNEXPLAINED", 0.0),
-    "auto/no_trend": ("auto.trend._MAX_DIM", 0),
-    "auto/no_sharing": ("trust_region.noise._SHARED_BELOW", 0.0),
-    "auto/no_elite": ("auto.elite._SETTLED", float("inf")),
+
+def _composed(*, share_streams: bool = True, regression: bool = True, **warm_up: Any) -> Any:
+    model = randjax.TrustRegion(max_batch_size=6, restarts=False, share_streams=share_streams)
+    evolution = randjax.CMAES(noise=True, restarts=False, regression=regression)
+    return randjax.warm_up(randjax.portfolio(model, evolution), **warm_up)
+
+
+ABLATIONS = {
+    "auto/no_model": randjax.warm_up(
+        randjax.portfolio(randjax.CMAES(noise=True, restarts=False)), inform=False
+    ),
+    "auto/no_regression": _composed(regression=False),
+    "auto/no_sharing": _composed(share_streams=False),
+    "auto/no_scale_search": _composed(share=0.0),
 }
-
-
-@contextlib.contextmanager
-def method_of(solver: str) -> Iterator[str]:
-    """The name of the method to run for a solver, with its part out while the context lasts."""
-    if solver not in _PARTS:
-        yield solver
-        return
-    constant, value = _PARTS[solver]
-    jax.clear_caches()
-    with (
-        mock.patch(f"randjax.algorithms.{constant}", value),
-        mock.patch.dict(os.environ, RANDJAX_CACHE="0"),
-    ):
-        yield "auto"
-    jax.clear_caches()

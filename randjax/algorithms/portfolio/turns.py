@@ -158,7 +158,9 @@ def _judged(
     # Averaging gains less than a batch can show. So the leader moves on unless shown to be worse,
     # and a run that can refine further than the leader's needs only the better half of the ranks.
     refines = ~run.converged & (old.run.converged | (state.active < old.leader))
-    needed = jnp.where(state.leads, -_TRUST * options.evidence, jnp.where(refines, 0, options.evidence))
+    needed = jnp.where(
+        state.leads, -_TRUST * options.evidence, jnp.where(refines, 0, options.evidence)
+    )
     holds = jnp.where(by_test, z > needed, state.leads & (value == old.value))
     followed = jnp.where(state.leads, old.followed, jnp.arange(len(state.runs)) >= state.active)
     new = Incumbent(run.x, value, values, state.active, jnp.array(True), state.runs, followed)

@@ -1,10 +1,10 @@
 """Finding a useful step for each coordinate, whatever its unit.
 
-Two probes along an axis give a slope and a bend: the values rise by `slope·t + bend·t²` at t steps
+Two probes along an axis give a parabola: the values rise by `slope·t + curvature·t²` at t steps
 from the start. A step is too short if the values hardly change, or if the parabola's minimum lies
-far beyond it. It is too long if the bend dwarfs the best gain that any axis has shown. Such steps
-are rescaled and probed again, by ever larger factors, so many decades take few rounds. Only ratios
-of differences are used, so neither the objective's offset nor its unit matters.
+far beyond it. It is too long if the curvature dwarfs the best gain that any axis has shown. Such
+steps are rescaled and probed again, by ever larger factors, so many decades take few rounds. Only
+ratios of differences are used, so neither the objective's offset nor its unit matters.
 """
 
 from typing import NamedTuple
@@ -21,8 +21,12 @@ FIRST_STEP_IN_SCALES = 0.75
 _SHARE_OF_SIZE, _SHARE_OF_WIDTH = 0.1, 0.15
 # Bounds this many times wider than the start's size say what is allowed, not what is likely.
 _LOOSE_BOUNDS = 100.0
-_LONGEST_BEND, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
+# A step is too long if its curvature is 1,000 times the best gain. It is too short if its slope is
+# 300 times its curvature, or if it changes the value by less than 1e-7 of that gain.
+_LARGEST_CURVATURE, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
+# Under noise, a step beyond the plain scale must change the value four times as much as others.
+# If it does not at 20 times that scale, the coordinate is taken to have no effect.
 _CLEAR_CHANGE, _IDLE_IN_SCALES = 4.0, 20.0
 
 
@@ -208,14 +212,14 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     noise = jnp.where(jnp.isfinite(gap), 2 * gap, 0) + 8 * float(info.eps) * abs(base)
     near, far = search.values[2::2] - base, search.values[3::2] - base
     a, b = probe_offsets(search, task)
-    bend = (near / a - far / b) / (a - b)
-    slope = near / a - bend * a
-    finite = jnp.isfinite(bend)
-    slope, bend = jnp.where(finite, abs(slope), 0), jnp.where(finite, bend, jnp.inf)
-    change = slope + abs(bend)
+    curvature = (near / a - far / b) / (a - b)
+    slope = near / a - curvature * a
+    finite = jnp.isfinite(curvature)
+    slope, curvature = jnp.where(finite, abs(slope), 0), jnp.where(finite, curvature, jnp.inf)
+    change = slope + abs(curvature)
 
     # If no probe has gained anything, a parabola through three wild values is a poor guide.
-    promised = jnp.where(bend > slope, slope * (slope / bend) / 400, 0)
+    promised = jnp.where(curvature > slope, slope * (slope / curvature) / 400, 0)
     gain = jnp.max(jnp.maximum(-jnp.minimum(near, far), promised))
     has_gained = gain > noise
     gain = jnp.where(has_gained, gain, jnp.max(100 * promised))
@@ -226,11 +230,11 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     saturated = (a != -b) & (abs(near - far) < 1e-3 * abs(near)) & (abs(near) > 10 * noise)
     # Beyond a kink the values rise as straight as they fell before it.
     overshot = (axes.descent > 0) & (jnp.minimum(near, far) > 0)
-    long = ~blocked & (~finite | saturated | overshot | (bend > _LONGEST_BEND * gain))
+    long = ~blocked & (~finite | saturated | overshot | (curvature > _LARGEST_CURVATURE * gain))
     # Far from the start, a function that repeats would sooner or later pass a faint test by luck.
     far_out = (gap > 0) & (axes.step > plain_scale(task))
     flat = change <= jnp.where(far_out, _CLEAR_CHANGE, 1) * noise
-    straight = slope > _FARTHEST_MINIMUM * (abs(bend) + noise / 8)
+    straight = slope > _FARTHEST_MINIMUM * (abs(curvature) + noise / 8)
     # Uphill from a wall, the minimum lies at the wall however straight the slope.
     straight &= (a == -b) | (near < 0)
     faint = jnp.isfinite(gain) & (change < _FAINTEST_CHANGE * gain)
@@ -242,8 +246,8 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     long, short = long & ~lost, jnp.where(lost, jnp.isinf(jnp.min(search.values)), short)
 
     most = 10.0 ** jnp.minimum(2**search.rounds, _MOST_DECADES).astype(task.dtype)
-    shrink = jnp.where(saturated | overshot | ~finite, 0, jnp.sqrt(3 * gain / bend))
-    grow = jnp.where(straight, slope / (10 * abs(bend) + noise), most)
+    shrink = jnp.where(saturated | overshot | ~finite, 0, jnp.sqrt(3 * gain / curvature))
+    grow = jnp.where(straight, slope / (10 * abs(curvature) + noise), most)
     # Noise hides a change that rounding would not, and a few doublings show it.
     grow = jnp.where((flat & (gap > 0)) | lost, 4, grow)
     step = axes.step * jnp.clip(jnp.where(long, shrink, grow), 1 / most, most)
@@ -259,8 +263,8 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     rescaled = (
         adjustable & (long | short) & (too_long > 5 * too_short) & (step > 0) & (step < jnp.inf)
     )
-    dwarfed = _LONGEST_BEND * gain
-    longest = jnp.fmin(jnp.sqrt(dwarfed / abs(bend)), dwarfed / slope)
+    dwarfed = _LARGEST_CURVATURE * gain
+    longest = jnp.fmin(jnp.sqrt(dwarfed / abs(curvature)), dwarfed / slope)
     last = search.rounds + 1 >= MAX_ROUNDS
     step = jnp.where(rescaled, step, axes.step)
     return search._replace(
@@ -270,7 +274,9 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
             too_short=too_short,
             too_long=too_long,
             side=jnp.where(blocked & adjustable, jnp.where(jnp.isfinite(near), a, b), axes.side),
-            reach=jnp.where(finite & ~flat & ~lost, jnp.clip(slope / (2 * abs(bend)), 1, 10), 1),
+            reach=jnp.where(
+                finite & ~flat & ~lost, jnp.clip(slope / (2 * abs(curvature)), 1, 10), 1
+            ),
             longest=jnp.where(flat | faint | lost, jnp.inf, jnp.fmax(longest, 10)),
             descent=jnp.where(short & straight, -jnp.minimum(near, far), axes.descent),
         ),

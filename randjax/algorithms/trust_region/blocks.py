@@ -113,6 +113,7 @@ class Sweeps(Algorithm):
         rows = max(least, self.options.max_batch_size or 0)
         # A repair or a rounding completes only the first of a fit's points.
         sizes = rows, least, rows if task.is_plain else least
+        task = task if self.options.share_streams else task.replace(seeded=jnp.array(False))
         return search.begin(x[block], steps[block], sizes, _part(task, block))
 
     def _advance(

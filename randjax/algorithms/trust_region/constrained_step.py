@@ -14,6 +14,7 @@ from randjax.algorithms.trust_region.subproblem import Solution
 from randjax.core.state import Guide
 from randjax.core.task import Task
 
+# In radii, the first limit on a step before its repair; and the most that a step changes the limit.
 _FIRST_REACH, _LARGEST_CHANGE = 4.0, 4.0
 # In extents of the region: the box that no repaired point leaves.
 _BOX = 1.5
@@ -40,7 +41,7 @@ class ConstrainedStep(NamedTuple):
 
 
 def begin(centre: Float[Array, " d"], task: Task) -> ConstrainedStep | None:
-    """An step with no model yet, or `None` without constraints."""
+    """A step with no model yet, or `None` without constraints."""
     if not task.constrained:
         return None
     zeros, zero = jnp.zeros((task.dim, task.dim), task.dtype), jnp.zeros((), task.dtype)

@@ -9,19 +9,23 @@ from randjax.algorithms.trust_region.region import HELD, LEARN, REPAIR, STEP, Re
 from randjax.algorithms.trust_region.subproblem import Solution
 from randjax.core.task import Task
 
+# A step is good, or at least fair, if it gains this share of what the model promised.
 _GOOD_RATIO, _FAIR_RATIO = 0.6, 0.1
+# A value is a record if it is within so many errors of the lowest in the archive.
 _RECORD_IN_ERRORS = 2.0
 _GROWTH, _SHRINKAGE, _SHRINKAGE_IN_REPAIR, _FASTEST_SHRINKAGE = 2.0, 0.6, 0.9, 0.5
 _SHRINKAGE_WHEN_HELD = 0.2
-# A failed step is blamed on the sample while some direction has this share of the span in doubt.
-_DOUBTFUL = 0.15
-# In standard deviations of the noise: the least span of the model over the region, and the
-# roughness up to which a wider region pays.
-_LEAST_SPAN, _TOLERABLE_ROUGHNESS = 3.0, 0.5
-_BLINDEST_IN_SCALES, _BLIND_ROUGHNESS = 3.0, 1.5
-_NOISY_GROWTH, _NOISY_SHRINKAGE = 1.15, 0.9
-_POINTS_TO_LEARN = 6
-_BENDING_RATE, _LARGEST_BEND = 0.09, 0.3
+# A failed step is blamed on the sample's geometry while the posterior deviation in some direction
+# exceeds this share of the model's span.
+_UNCERTAIN = 0.15
+# In standard deviations of the noise: the span below which the model shows only noise, and the
+# roughness up to which a wider region pays, for a model that shows more and for one that does not.
+_LEAST_SPAN, _TOLERABLE_ROUGHNESS, _BLIND_ROUGHNESS = 3.0, 0.5, 1.5
+_BLINDEST_IN_SCALES = 3.0
+# The factors for each point under noise. Above five dimensions they are spread over (d + 1) / 6.
+_NOISY_GROWTH, _NOISY_SHRINKAGE, _POINTS_TO_LEARN = 1.15, 0.9, 6
+# An axis shrinks as its curvature to this power, and by at most this much in the logarithm.
+_RESHAPING_RATE, _LARGEST_RESHAPING = 0.09, 0.3
 _WIDEST_IN_WIDTHS, _WIDEST_IN_PERIODS = 0.5, 0.25
 
 
@@ -43,39 +47,40 @@ def resizing(
     good = (gain > _GOOD_RATIO * promised) & (region.length > 0.8)
     # Under noise the centre's value is a fitted one, and on a function that is rough at this scale
     # half of all points would beat it. So growth takes a record, as it does with exact values.
-    good &= (
-        region.value <= jnp.min(region.archive.values) + _RECORD_IN_ERRORS * fit.error * fit.unit
-    )
+    record = jnp.min(region.archive.values) + _RECORD_IN_ERRORS * fit.error * fit.unit
     fair = gain > _FAIR_RATIO * abs(promised)
-    mends = (fit.deviation > _DOUBTFUL * fit.span) & (region.repairs < dim)
+    mends = (fit.deviation > _UNCERTAIN * fit.span) & (region.repairs < dim)
     failed = jnp.where(mends, _SHRINKAGE_IN_REPAIR, jnp.asarray(_SHRINKAGE, dtype))
     growth = jnp.where(fair, jnp.clip(2 * region.length, _FASTEST_SHRINKAGE, 1), failed)
-    growth = jnp.where(good & fair, _GROWTH, growth)
+    growth = jnp.where(good & fair & (region.value <= record), _GROWTH, growth)
     repairs = jnp.where(mends, region.repairs + 1, 0)
 
-    # A probe with no finite value taught nothing.
-    growth = jnp.where(
-        region.purpose == REPAIR, jnp.where(gain == -jnp.inf, _SHRINKAGE, 1).astype(dtype), growth
-    )
+    # A probe leaves the size alone, unless it had no finite value.
+    probed = jnp.where(gain == -jnp.inf, _SHRINKAGE, jnp.ones((), dtype))
+    growth = jnp.where(region.purpose == REPAIR, probed, growth)
     growth = jnp.where(region.purpose == HELD, _SHRINKAGE_WHEN_HELD, growth)
-    # The error of a fitted minimum falls with the region's width for as long as the model holds.
-    # A model that shows only noise is no proof of that, so it widens the region only while repeats
-    # explain all the scatter, and only up to a few scales.
-    blind = fit.drowned | (fit.span < _LEAST_SPAN * fit.noise)
+    widens = _widening_pays(region, fit, task)
+    learning = jnp.where(widens, _NOISY_GROWTH, jnp.asarray(_NOISY_SHRINKAGE, dtype))
+    learning **= min(1, _POINTS_TO_LEARN / (dim + 1))
+    growth = jnp.where(region.purpose == LEARN, learning, growth)
+    return (
+        jnp.where(fit.drowned & widens, jnp.maximum(growth, learning), growth),
+        jnp.where((region.purpose == STEP) & ~fair, repairs, region.repairs),
+    )
+
+
+def _widening_pays(region: Region, fit: ModelFit, task: Task) -> Bool[Array, ""]:
+    """Under noise, the error of a fitted minimum falls with the width while the model holds."""
+    # With too few points for a regression, the model would explain any roughness away.
+    holds = archives.holds_a_regression(task.dim) and (
+        fit.roughness < _TOLERABLE_ROUGHNESS * fit.noise
+    )
+    # A flat model may be of a function that is level, or that repeats many times over the region.
+    # So it widens only while the measured noise explains the scatter, and only to a few scales.
     widest = _BLINDEST_IN_SCALES * (task.scale if task.scale_range is None else task.scale_range[1])
     searches = jnp.mean(jnp.log(extents_of(region.frame, widest) / widest)) < 0
     searches &= fit.roughness < _BLIND_ROUGHNESS * jnp.maximum(fit.noise, fit.error)
-    # With too few points for a regression, the model would explain any roughness away.
-    holds = archives.holds_a_regression(dim) and fit.roughness < _TOLERABLE_ROUGHNESS * fit.noise
-    widens = jnp.where(blind, searches, holds)
-    learning = jnp.where(widens, _NOISY_GROWTH, jnp.asarray(_NOISY_SHRINKAGE, dtype))
-    # The model needs some d points to see what a change of size has done.
-    pace = min(1, _POINTS_TO_LEARN / (dim + 1))
-    growth = jnp.where(region.purpose == LEARN, learning**pace, growth)
-    return (
-        jnp.where(fit.drowned & searches, jnp.maximum(growth, _NOISY_GROWTH**pace), growth),
-        jnp.where((region.purpose == STEP) & ~fair, repairs, region.repairs),
-    )
+    return jnp.where(fit.drowned | (fit.span < _LEAST_SPAN * fit.noise), searches, holds)
 
 
 def reshaped(
@@ -89,9 +94,11 @@ def reshaped(
     # A curvature that changes neither the step nor any value is not worth following.
     floor = 0.3 * (solution.multiplier + noise) + 1e-3 * jnp.linalg.norm(gradient)
     logs = jnp.log(abs(solution.curvatures) + floor)
-    bend = jnp.clip(_BENDING_RATE * (jnp.mean(logs) - logs), -_LARGEST_BEND, _LARGEST_BEND)
-    bend = jnp.where(informed & jnp.isfinite(jnp.sum(logs)), bend, 0)
-    return frame @ (solution.axes * jnp.exp(bend - jnp.mean(bend))[None])
+    stretch = jnp.clip(
+        _RESHAPING_RATE * (jnp.mean(logs) - logs), -_LARGEST_RESHAPING, _LARGEST_RESHAPING
+    )
+    stretch = jnp.where(informed & jnp.isfinite(jnp.sum(logs)), stretch, 0)
+    return frame @ (solution.axes * jnp.exp(stretch - jnp.mean(stretch))[None])
 
 
 def confined(

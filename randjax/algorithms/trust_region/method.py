@@ -35,12 +35,15 @@ class TrustRegion(Composite):
             the others go where the model is least sure.
         max_batch_size: Allows larger steps, which save arithmetic: replications then share a batch,
             and from a budget of 400·d one fit serves several points.
-        restarts: Whether convergence is checked by a new search from the answer.
+        restarts: Whether convergence is checked by a new search from the answer. Without, it
+            also stops once noise, or the edge of a region of NaN, has halted it.
+        share_streams: Whether it tries common random numbers.
     """
 
     batch_size: int = option(1, at_least=1)
     max_batch_size: int | None = option(None, at_least=1)
     restarts: bool = option(True)
+    share_streams: bool = option(True)
 
     revision: ClassVar[int] = 2
     traits: ClassVar[Traits] = Traits(handles_noise=True)

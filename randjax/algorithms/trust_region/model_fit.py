@@ -33,7 +33,7 @@ class ModelFit(NamedTuple):
         span: By how much the model varies over the region.
         sound: The fit succeeded. If not, the model is zero.
         informed: It had enough points for a step.
-        drowned: Its span is less than a measurement's error.
+        drowned: Its span is less than a measurement's error, so it shows only noise.
         probes, deviation: Where it knows least, and how unsure it is at the first of those points.
         lowest: The point with the lowest mean value, and that height.
     """
@@ -119,7 +119,7 @@ def _draws(key: PRNGKeyArray, region: Region, task: Task) -> tuple[Array, Array]
 def _least_known(
     z: Float[Array, "k d"], region: Region, model: models.Model, task: Task
 ) -> tuple[Float[Array, "q d"], Float[Array, ""]]:
-    """The most doubtful of each group of random points on the region's edge, the worst first."""
+    """The least certain of each group of random points on the region's edge, the worst first."""
     rows = len(region.asked)
     z /= jnp.linalg.norm(z, axis=1, keepdims=True)
     # The model never gets surer where values fail, so it would ask there again and again.

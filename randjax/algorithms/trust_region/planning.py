@@ -14,14 +14,17 @@ from randjax.algorithms.trust_region.region import LEARN, REPAIR, STEP, Region, 
 from randjax.compiler.control_flow import select
 from randjax.core.task import Task
 
-# To learn, it takes turns among these points. Only the edge shows the slope, so it gets the most.
+# While noise hides the gains, one point in six goes to the centre and one to the model's minimum.
+# The other four go to the region's edge, where values say most about the slope.
 _AT_CENTRE, _AT_MINIMUM, _AT_EDGE = range(3)
 _TURNS = 6
 # In standard deviations of the noise: the gain that one value can confirm.
 _VISIBLE_GAIN = 0.4
 # A regression is worth its points while it spans this many times the noise of a single value.
 _CLEAR_SPAN = 10.0
+# The fitted value of the centre stays within so many errors of its measured mean.
 _SLACK_IN_ERRORS = 4.0
+# With shared streams, a curvature below this multiple of the roughness does not reshape the region.
 _BLUR_OF_KINKS = 30.0
 
 
@@ -139,5 +142,5 @@ def _recentred(
     slack = _SLACK_IN_ERRORS * fit.error * jnp.sqrt(kind.repeats)
     height = jnp.fmin(jnp.fmax(model.height, fit.measured - slack), fit.measured + slack)
     height = jnp.where(kind.stochastic, height - trust * step.promised, 0)
-    # Above a floor, a low value is surer than any fit.
+    # Where noise shrinks with the value, the lowest mean is surer than any fit.
     return select(model.warped, fit.lowest, (centre, height))

@@ -14,11 +14,12 @@ from randjax.algorithms.trust_region import constrained_step
 from randjax.algorithms.trust_region import model as models
 from randjax.core.task import Task
 
-# What the first of the asked points is for: to test a step, to mend the sample after a step has
-# failed, or to learn more where noise hides what a step would gain. A step turns out to be `HELD`
-# if the constraints left it this share of a radius, though it aimed so many away or went uphill; or
-# if it promises no more than so many roundings.
+# What the first of the asked points is for: to test a step; to improve the sample's geometry after
+# a step has failed; or to learn more where noise hides what a step would gain. A step turns out to
+# be `HELD` if the constraints left it no way forward.
 STEP, REPAIR, LEARN, HELD = range(4)
+# A step is held if its repair left 0.01 radii of the 100 or more that it aimed at, or if it
+# promises no more than four roundings of the value.
 _NO_WAY, _FAR_AIM, _ROUNDINGS = 0.01, 100.0, 4
 
 
@@ -27,12 +28,13 @@ class Region(NamedTuple):
 
     Attributes:
         value: The centre's value: as measured, or under stochastic noise as modelled.
+        variances: The sizes of the kernel's parts, from the last fit.
         asked: The points to measure next, of which the first `width` are wanted.
         promised: By how much the model expects each to fall below `value`.
         length: |z| of the first.
-        repairs: Those since the region last shrank for a failed step.
+        repairs: The probes for geometry since the region last shrank for a failed step.
         hidden: The points asked for while noise hid the gains.
-        unclear: The evaluations of those, since the model last held far above the noise.
+        unclear: The evaluations spent on those since the model last varied far more than the noise.
         blocked: The way to the points that lately had no finite value, and `failures` their share.
         span: By how much the model varies over the region.
         ended: Rounding hides the region, or what the model promises in it.

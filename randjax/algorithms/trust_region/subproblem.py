@@ -64,12 +64,12 @@ def solve(
     penalty = _PENALTY * (jnp.max(abs(hessian)) + jnp.max(abs(gradient)))
 
     def improve(search: _Search) -> _Search:
-        slope, bend = gradient + radius * model.higher_gradient(search.latest), hessian
+        slope, curvature = gradient + radius * model.higher_gradient(search.latest), hessian
         if room is not None:
             normals = jnp.where(search.held[:, None], frame / lengths[:, None], 0)
             slope -= penalty * (search.offsets / (radius * lengths)) @ normals
-            bend += penalty * jnp.sum(normals[:, :, None] * normals[:, None], axis=0)
-        solution = in_ball(slope, bend)
+            curvature += penalty * jnp.sum(normals[:, :, None] * normals[:, None], axis=0)
+        solution = in_ball(slope, curvature)
         step, offsets, crossed = radius * solution.step, search.offsets, search.held
         if room is not None:
             wanted = frame @ step
