@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 # The weight of the latest repeat in the typical gap, and what is left of older ones in the counts.
-_RATE, _MEMORY = 0.25, 0.9
+_RATE, _MEMORY = 0.25, 0.97
 # Noise may have shrunk by decades since it was last seen, so one small gap caps the typical one.
 _LARGEST_IN_GAPS = 20.0
 # Rounded noise ties now and then by chance. Outliers leave most repeats untouched.
-_LEAST_TIES_OF_OUTLIERS = 0.3
+_LEAST_TIES_OF_OUTLIERS = 0.22
 # Two rows of one batch can round differently, by about this many units in the last place.
 _ROUNDINGS = 4
 
@@ -61,10 +61,12 @@ class NoiseEstimate(NamedTuple):
         counts = jnp.isfinite(gap)
         differs = counts & (gap > _ROUNDINGS * float(jnp.finfo(gap.dtype).eps) * abs(first))
         typical = jnp.where(self.exact, gap, self.gap ** (1 - _RATE) * gap**_RATE)
+        # Rounding hides noise in large values, so ties from before it first showed count as one.
+        kept = jnp.where(self.exact & differs, 1 / jnp.maximum(self.repeats, 1), _MEMORY)
         return NoiseEstimate(
             gap=jnp.where(differs, jnp.minimum(typical, _LARGEST_IN_GAPS * gap), self.gap),
             widest_gap=jnp.where(differs, jnp.maximum(self.widest_gap, gap), self.widest_gap),
-            repeats=jnp.where(counts, _MEMORY * self.repeats + 1, self.repeats),
-            ties=jnp.where(counts, _MEMORY * self.ties + (~differs).astype(gap.dtype), self.ties),
+            repeats=jnp.where(counts, kept * self.repeats + 1, self.repeats),
+            ties=jnp.where(counts, kept * self.ties + (~differs).astype(gap.dtype), self.ties),
             rounded=self.rounded,
         )

@@ -15,7 +15,7 @@ from randjax.compiler.control_flow import select
 from randjax.core.algorithm import Algorithm
 from randjax.core.task import Task
 
-# After so many equal repeats, one value is enough to judge an answer.
+# After so many equal repeats, two values are enough to judge an answer.
 _PROOFS_OF_EXACTNESS = 4
 # A run's spread means little before so many batches.
 _FIRST_BATCHES = 4
@@ -89,7 +89,7 @@ def measurements(state: PortfolioState, rows: int) -> Bool[Array, " b"]:
     margin = jnp.where(noise.stochastic, 2 * run.spread + noise.gap, 0)
     contends = (run.value - margin < state.incumbent.value) | (state.leads & (run.value < jnp.inf))
     is_exact = noise.exact & (noise.repeats >= _PROOFS_OF_EXACTNESS)
-    return contends & (jnp.arange(rows) < jnp.where(is_exact, 1, rows))
+    return contends & (jnp.arange(rows) < jnp.where(is_exact, 2, rows))
 
 
 def hand_over(
@@ -148,10 +148,10 @@ def _judged(
 ) -> tuple[Incumbent, Bool[Array, ""]]:
     """The next incumbent, and whether the turn's answer was shown to be better than the last."""
     old, run, measured = state.incumbent, state.run, ~jnp.isnan(values)
-    # Among outliers, a value that recurs is the true one.
+    # Unless the noise is in every value, one that recurs is the true one. Too high does less harm.
     copies = jnp.sum(values[:, None] == values[None], axis=1)
-    recurs = state.noise.outliers & (jnp.max(copies) > 1)
-    value = jnp.where(recurs, values[jnp.argmax(copies)], median(values, measured))
+    true = jnp.where(jnp.max(copies) > 1, values[jnp.argmax(copies)], jnp.nanmax(values))
+    value = jnp.where(state.noise.stochastic | ~measured.any(), median(values, measured), true)
 
     z, by_test = _z_score(values, old.values), state.noise.stochastic & (old.value < jnp.inf)
     wins = jnp.where(by_test, z > options.evidence, value < old.value)

@@ -24,6 +24,8 @@ from randjax.core.task import Task
 _NARROW = 0.01
 # A surprise is repeated, up to so often, if it is within these multiples of a typical outlier.
 _MOST_CHECKS, _SMALLEST_OUTLIER, _LARGEST_OUTLIER = 8, 0.03, 10.0
+# Under noise in every value, a value so many errors lower than expected may be an outlier.
+_LUCKY_IN_ERRORS = 5.0
 # The centre is repeated whenever the count of points has grown by this factor.
 _AUDIT_SPACING = 2.5
 # Replications double only while the budget still buys this many points for each dimension; or the
@@ -66,28 +68,30 @@ def needs_values(local: LocalSearch, mask: Bool[Array, " b"]) -> Bool[Array, ""]
 
 
 def _check_outliers(local: LocalSearch) -> LocalSearch:
-    """Request again the values that may be outliers, until each has been seen twice."""
+    """Request again the values that may be outliers. One that became the centre would stay it."""
     request, region, noise = local.request, local.region, local.noise
-
-    def is_suspect(surprise: Float[Array, " b"]) -> Bool[Array, " b"]:
-        large = abs(surprise) > _SMALLEST_OUTLIER * noise.gap
-        return large & (surprise < _LARGEST_OUTLIER * noise.gap)
-
-    expected = region.value - replications.padded(region.promised, len(local.readings))
     values, repeated = request.values, local.checks > 0
-    # Any large gain is checked, since an outlier that became the centre would never be beaten.
-    suspect = is_suspect(values - expected) | is_suspect(jnp.minimum(values - region.value, 0))
-    suspect &= local.outliers & ~(repeated & (values == local.readings))
-    suspect &= request.wanted & (local.checks < _MOST_CHECKS) & jnp.isfinite(values)
+    surprise = values - region.value + replications.padded(region.promised, len(values))
+    # Where most values are exact, every gain and every surprise must be seen twice in a row.
+    least = jnp.minimum(_SMALLEST_OUTLIER * noise.gap, region.span)
+    surprising = (abs(surprise) > least) & (surprise < _LARGEST_OUTLIER * noise.gap)
+    suspect = local.outliers & ((values < region.value) | surprising)
+    suspect &= ~(repeated & (values == local.readings)) & (local.checks < _MOST_CHECKS)
+    # Where none is, a gain that neither the model nor the noise explains gets one second opinion.
+    lucky = surprise < -region.span - _LUCKY_IN_ERRORS * local.kind.error
+    suspect |= local.stochastic & lucky & ~repeated
+    suspect &= request.wanted & jnp.isfinite(values)
     suspect &= (local.measuring == ADVANCE) | (local.measuring == CENTRE)
+
     # A suspect is likely to differ from its first repeat, so that pair counts only if it ties.
     row = jnp.argmax(request.wanted)
     counts = repeated & ((local.checks > 1) | (values[row] == local.readings[row]))
     again = replications.order(request.points, suspect, request.repeats, request.shared)
+    believed = jnp.where(local.stochastic & repeated, jnp.maximum(values, local.readings), values)
     return local._replace(
         noise=noise.with_repeat(values[row], jnp.where(counts, local.readings[row], jnp.inf)),
         request=select(suspect.any(), again, request),
-        readings=jnp.where(request.wanted | ~repeated, values, local.readings),
+        readings=jnp.where(request.wanted | ~repeated, believed, local.readings),
         checks=jnp.where(suspect.any(), local.checks + 1, 0),
     )
 
@@ -113,6 +117,10 @@ def _take_repeat(local: LocalSearch) -> LocalSearch:
         audits=local.audits + 1,
         next_audit=_AUDIT_SPACING * local.points + 1,
     )
+    fresh = jnp.minimum(first, second)
+    was_lucky = local.stochastic & (fresh - region.value > _LUCKY_IN_ERRORS * noise.gap)
+    corrected = _with_centre_value(after, fresh)._replace(next_audit=local.next_audit)
+    after = select(was_lucky & (fresh < jnp.inf), corrected, after)
     # If two values differ among outliers, a third decides which of them was one.
     measuring = jnp.where(after.outliers & (first != region.value), CENTRE, ADVANCE)
     return after._replace(measuring=jnp.int32(jnp.where(_is_untested(after), SHARING, measuring)))
@@ -146,7 +154,8 @@ def _with_centre_value(local: LocalSearch, value: Float[Array, ""]) -> LocalSear
     shift = value - region.value
     shift = jnp.where(local.streams.shared & jnp.isfinite(shift), shift, 0)
     there = jnp.all(archive.points == region.centre[None], axis=1) & jnp.isfinite(archive.values)
-    row = jnp.where(there.any(), jnp.argmax(there), jnp.argmax(archive.values))
+    row = jnp.argmin(jnp.where(there, archive.values, jnp.inf))
+    row = jnp.where(there.any(), row, jnp.argmax(archive.values))
     row = jnp.arange(len(there)) == row
     archive = archives.Archive(
         points=jnp.where(row[:, None], region.centre[None], archive.points),
