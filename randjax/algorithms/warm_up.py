@@ -19,6 +19,7 @@ from randjax.core.algorithm import Algorithm
 from randjax.core.noise import NoiseEstimate
 from randjax.core.state import Batch, Guide
 from randjax.core.task import Task
+from randjax.core.transitions import conform, strongly_typed
 from randjax.core.wrapper import Wrapper
 from randjax.registry import read_method
 
@@ -53,6 +54,7 @@ class WarmUpState(NamedTuple):
     scale_range: tuple[Float[Array, " d"], Float[Array, " d"]]
     noise: NoiseEstimate
     spent: Int[Array, ""]
+    key: PRNGKeyArray
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -94,11 +96,12 @@ class WarmUp(Wrapper):
             scale_range=(search.axes.step, scale_search.widest_scale(task)),
             noise=NoiseEstimate.unknown(task.dtype),
             spent=jnp.int32(0),
+            key=key,
         )
         found = self.unwrap(state, task)[1]
-        state = state._replace(inner=self.method.start(key, found))
+        state = state._replace(inner=strongly_typed(self.method.start(key, found), task))
         batch = jax.eval_shape(lambda: as_batch(self.method.propose(key, state.inner, found)))
-        return self._ask(key, state, len(batch.x), task)
+        return self._ask(state, len(batch.x), task)
 
     def unwrap(self, state: Any, task: Task) -> tuple[Any, Task]:
         if not self._is_needed(task):
@@ -133,32 +136,38 @@ class WarmUp(Wrapper):
             (probing.points, probing.mask, streams, groups, guide),
             (own.x, own.mask, own.streams, own.groups, own.guide),
         )
-        return Batch(
-            x, mask=mask, streams=streams, groups=groups, guide=guide, memo=(own.memo, key)
-        )
+        return Batch(x, mask=mask, streams=streams, groups=groups, guide=guide, memo=own.memo)
 
     def update(self, state: Any, batch: Batch, values: Float[Array, " b"], task: Task) -> Any:
         if not self._is_needed(task):
             return super().update(state, batch, values, task)
-        (memo, key), warming = batch.memo, task.in_phase("warm_up", state.warming)
+        warming = task.in_phase("warm_up", state.warming)
         inner, found = self.unwrap(state, task)
 
         def search(inner: Any) -> Any:
-            return self.method.update(inner, dataclasses.replace(batch, memo=memo), values, found)
+            told = self.method.update(inner, batch, values, found)
+            return conform(inner, told, self.method, "update")
 
         inner = when(not warming if isinstance(warming, bool) else ~warming, search, inner)
         state = state._replace(inner=inner)
-        return when(warming, lambda state: self._tell(key, state, batch, values, task), state)
+        return when(warming, lambda state: self._tell(state, batch, values, task), state)
 
     def inform(self, state: Any, points: Float[Array, "n d"], values: Array, task: Task) -> Any:
         told = super().inform(state, points, values, task)
         if not self._is_needed(task) or state.probing.seen is None:
             return told
-        probing = state.probing._replace(seen=_lowest(state.probing.seen, points, values))
-        # Enough earlier evaluations stand in for the probes.
-        search, suffice = scale_search.from_points(probing.search, points, values, task)
-        suffice &= (state.spent == 0) & self._starts_alone(task)
-        return told._replace(probing=select(suffice, probing._replace(search=search), probing))
+
+        def note(state: WarmUpState) -> WarmUpState:
+            search, seen = state.probing.search, _lowest(state.probing.seen, points, values)
+            # Enough evaluations from before the run stand in for the probes.
+            known, suffice = scale_search.from_points(search, points, values, task)
+            search = select(suffice & (state.spent == 0) & self._starts_alone(task), known, search)
+            # Those that come later show that trials run in parallel, as with `workers`.
+            search = scale_search.settled(search, ~self._loose(task) & (state.spent > 0))
+            state = state._replace(probing=state.probing._replace(search=search, seen=seen))
+            return self._go_on(state, task)
+
+        return when(state.warming, note, told)
 
     def converged(self, state: Any, task: Task) -> Bool[Array, ""] | bool:
         stopped = super().converged(state, task)
@@ -179,16 +188,17 @@ class WarmUp(Wrapper):
         """Whether the first batch only measures the noise, so that the probes can allow for it."""
         return jnp.array(self._informs(task) and self.workers == 1)
 
+    def _loose(self, task: Task) -> Bool[Array, " d"]:
+        """The coordinates to whose scale neither the user nor the bounds give a guide."""
+        return _guessed(task) & ~scale_search.is_boxed(task)
+
     def _adjustable(self, task: Task) -> Bool[Array, " d"]:
-        guessed = jnp.zeros(task.dim, bool) if task.guessed is None else task.guessed
-        return guessed if self.workers == 1 else guessed & ~scale_search.is_boxed(task)
+        return _guessed(task) if self.workers == 1 else self._loose(task)
 
     def _probed(self, task: Task) -> Bool[Array, " d"]:
         return self._adjustable(task) | self._starts_alone(task)
 
-    def _tell(
-        self, key: PRNGKeyArray, state: WarmUpState, batch: Batch, values: Array, task: Task
-    ) -> WarmUpState:
+    def _tell(self, state: WarmUpState, batch: Batch, values: Array, task: Task) -> WarmUpState:
         """Take a batch of the warm-up's own. After the last one, start the method."""
         before, seen = state.probing.search, state.probing.seen
         search = scale_search.record(before, values)
@@ -216,22 +226,25 @@ class WarmUp(Wrapper):
             noise=noise,
             spent=state.spent + batch.cost(),
         )
-        state = self._ask(key, state, len(values), task)
-        return when(~state.warming, lambda state: self._start_method(key, state, task), state)
+        return self._go_on(state, task)
 
-    def _start_method(self, key: PRNGKeyArray, state: WarmUpState, task: Task) -> WarmUpState:
+    def _go_on(self, state: WarmUpState, task: Task) -> WarmUpState:
+        """Prepare the next batch, or start the method if there is none."""
+        state = self._ask(state, len(state.probing.mask), task)
+        return when(~state.warming, lambda state: self._start_method(state, task), state)
+
+    def _start_method(self, state: WarmUpState, task: Task) -> WarmUpState:
         found, seen = self.unwrap(state, task)[1].replace(phases=None), state.probing.seen
-        inner = self.method.start(key, found)
+        inner = strongly_typed(self.method.start(state.key, found), task)
         if seen is not None:
             # A probe far out on a flat axis would draw the method there if it happened to be low.
             steps = abs(seen[0] - task.x0[None]) / state.scale_range[0][None]
             astray = (jnp.sum(steps > 0, axis=1) == 1) & jnp.any(steps > _FARTHEST_PROBE, axis=1)
             points = jnp.where(astray[:, None], jnp.nan, seen[0])
             inner = self.method.inform(inner, points, jnp.where(astray, jnp.inf, seen[1]), found)
-        like = state.inner
-        return state._replace(inner=jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), inner, like))
+        return state._replace(inner=conform(state.inner, inner, self.method, "inform"))
 
-    def _ask(self, key: PRNGKeyArray, state: WarmUpState, rows: int, task: Task) -> WarmUpState:
+    def _ask(self, state: WarmUpState, rows: int, task: Task) -> WarmUpState:
         """Prepare the next batch, if the budget allows the round that it belongs to."""
         search = state.probing.search
         rounds = -(-jnp.sum(search.pending, dtype=jnp.int32) // self.workers)
@@ -245,7 +258,7 @@ class WarmUp(Wrapper):
         warming = mask[0]
         if self.workers > 1 and self._informs(task):
             count = -(-jnp.sum(mask, dtype=jnp.int32) // self.workers) * self.workers
-            points = jnp.where(mask[:, None], points, _explore(key, state, rows, task))
+            points = jnp.where(mask[:, None], points, _explore(state, rows, task))
             mask = jnp.arange(rows) < count
         return state._replace(
             probing=Probing(search, points, mask, state.probing.seen), warming=warming
@@ -270,9 +283,15 @@ def warm_up(
     return WarmUp(read_method(method), inform_method=inform, share=share)
 
 
-def _explore(key: PRNGKeyArray, state: WarmUpState, rows: int, task: Task) -> Float[Array, "b d"]:
+def _guessed(task: Task) -> Bool[Array, " d"]:
+    return jnp.zeros(task.dim, bool) if task.guessed is None else task.guessed
+
+
+def _explore(state: WarmUpState, rows: int, task: Task) -> Float[Array, "b d"]:
     """Normal draws about the start, at most two first steps away on average."""
-    normals = sampling.normal(sampling.fold_in(key, 1), (rows, task.dim), task.dtype)
+    normals = sampling.normal(
+        sampling.fold_in(state.key, state.spent + 1), (rows, task.dim), task.dtype
+    )
     deviations = state.scale_range[0] * min(4 / 3, 2 / task.dim**0.5)
     return task.clip(reflect(task.x0[None] + normals * deviations[None], task))
 

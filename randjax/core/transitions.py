@@ -34,7 +34,7 @@ def begin(
     method = cast_floats(algorithm, task.dtype).start(key, task)
     zero = jnp.zeros((), jnp.int32)
     return State(
-        method=jax.tree.map(lambda leaf: _strongly_typed(leaf, task), method),
+        method=strongly_typed(method, task),
         task=task,
         evaluations=zero,
         steps=zero,
@@ -267,12 +267,17 @@ def _read_streams(streams: Any, size: int, algorithm: Hooks) -> Int[Array, " b"]
     return streams.astype(jnp.int32)
 
 
-def _strongly_typed(leaf: Any, task: Task) -> Array:
+def strongly_typed(state: Any, task: Task) -> Any:
     """Let authors write `0` or `jnp.inf` in a first state, whatever the precision."""
-    array = jnp.asarray(leaf)
-    if not jax.typeof(array).weak_type:
-        return array
-    return jnp.array(array, task.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.int32)
+
+    def typed(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        if not jax.typeof(array).weak_type:
+            return array
+        is_float = jnp.issubdtype(array.dtype, jnp.floating)
+        return jnp.array(array, task.dtype if is_float else jnp.int32)
+
+    return jax.tree.map(typed, state)
 
 
 def conform(old: Any, new: Any, algorithm: Hooks, hook: str) -> Any:

@@ -22,6 +22,7 @@ from randjax.core.noise import NoiseEstimate
 from randjax.core.state import Batch, Guide
 from randjax.core.task import Task
 from randjax.core.traits import Traits
+from randjax.core.transitions import conform
 from randjax.registry import read_method
 
 # A batch has at least so many rows, since one batch must tell two noisy answers apart.
@@ -167,7 +168,7 @@ class Portfolio(TurnOptions):
             own = state.task_of(run, task)
             told = member.inform(run.state, points, values, own)
             x, value = _answer(member, told, own)
-            return run._replace(state=_like(run.state, told), x=x, value=value)
+            return run._replace(state=conform(run.state, told, member, "inform"), x=x, value=value)
 
         # The other runs are there to look elsewhere, and news would draw them back.
         listens = state.leads & ~state.handing_over
@@ -204,7 +205,9 @@ class Portfolio(TurnOptions):
         own = dataclasses.replace(own, mask=own.mask & due, **parts)
         run = run._replace(spent=run.spent + own.cost().astype(task.dtype))
         seen = state.task_of(run, task)
-        told = _like(run.state, member.update(run.state, own, values[:rows], seen))
+        told = conform(
+            run.state, member.update(run.state, own, values[:rows], seen), member, "update"
+        )
         run = run.observing(_answer(member, told, seen), own.x, values[:rows], own.mask)
         converged = jnp.asarray(member.converged(told, seen))
         ended = converged | turns.has_ended(self, state, run, task)
@@ -216,12 +219,6 @@ def _answer(member: Algorithm, state: Any, task: Task) -> tuple[Array, Array]:
     x, value = (jnp.asarray(part, task.dtype) for part in member.estimate(state, task))
     usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(x))
     return jnp.where(usable, task.snap(task.clip(x)), task.x0), jnp.where(usable, value, jnp.inf)
-
-
-def _like(before: Any, after: Any) -> Any:
-    return jax.tree.map(
-        lambda old, new: new if new is old else jnp.array(new, old.dtype), before, after
-    )
 
 
 def _rows(proposals: list[Batch]) -> int:

@@ -14,6 +14,7 @@ from randjax.algorithms.shared.wrapping import elapsed, horizon
 from randjax.compiler.control_flow import select
 from randjax.core.algorithm import Algorithm
 from randjax.core.task import Task
+from randjax.core.transitions import strongly_typed
 
 # After so many equal repeats, two values are enough to judge an answer.
 _PROOFS_OF_EXACTNESS = 4
@@ -43,19 +44,7 @@ def begin_run(
     x, scale, step = start
     no = jnp.array(False)
     run = Run(None, x, scale, step, zero, zero, x, unknown, unknown, zero, zero, reach, no, no)
-    return run._replace(state=as_arrays(member.start(key, state.task_of(run, task)), task))
-
-
-def as_arrays(state: Any, task: Task) -> Any:
-    """A member's state with the types that the core would give its Python numbers."""
-
-    def typed(leaf: Any) -> Array:
-        array = jnp.asarray(leaf)
-        if jnp.issubdtype(array.dtype, jnp.floating) and jax.typeof(array).weak_type:
-            return jnp.array(array, task.dtype)
-        return jnp.array(array, jnp.int32) if jax.typeof(array).weak_type else array
-
-    return jax.tree.map(typed, state)
+    return run._replace(state=strongly_typed(member.start(key, state.task_of(run, task)), task))
 
 
 def has_ended(options: Any, state: PortfolioState, run: Run, task: Task) -> Bool[Array, ""]:

@@ -156,6 +156,13 @@ def probing(
     return search._replace(pending=_both(start, axes & _has_scale(task)))
 
 
+def settled(search: ScaleSearch, axes: Bool[Array, " d"]) -> ScaleSearch:
+    """The search with these `axes` left at their present steps, and never probed again."""
+    too_short = jnp.where(axes, search.axes.step, search.axes.too_short)
+    pending = search.pending & _both(True, ~axes)
+    return search._replace(axes=search.axes._replace(too_short=too_short), pending=pending)
+
+
 def from_points(
     search: ScaleSearch, points: Float[Array, "n d"], values: Float[Array, " n"], task: Task
 ) -> tuple[ScaleSearch, Bool[Array, ""]]:

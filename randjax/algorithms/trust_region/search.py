@@ -149,6 +149,10 @@ def inform(
         request=local.request._replace(wanted=jnp.zeros_like(local.request.wanted)),
         measuring=jnp.int32(ADVANCE),
         points=local.points + count,
+        # Points that come during the search show that trials run in parallel.
+        next_audit=jnp.maximum(
+            local.next_audit, jnp.where(unbegun, 1, _ROUNDS_BEFORE_A_REPEAT) * (count + 1)
+        ),
     )
     stored = local._replace(region=local.region._replace(archive=told.archive))
     return select(replans, replanned, stored)
