@@ -26,12 +26,12 @@ _FEWEST_REPEATS, _MOST_REPEATS = 4, 16
 _SEARCH_SHARE, _ROUND_SHARE, _START_SHARE = 0.3, 0.1, 0.04
 _MOST_AXES = 10_000
 # The largest factor on a step in each round of levelling. It falls, so that the steps settle.
-_LARGEST_FACTORS = (300.0, 30.0, 5.0, 5.0)
+_LARGEST_FACTORS = (300.0, 100.0, 5.0, 5.0)
 # A step that changes by a smaller factor is not probed again.
 _LEVEL_WITHIN = 3.0
 # As multiples of the range of the start's values: the least bend that the probes aim at, the least
 # bend over one unit, and the least change from which a unit is believed.
-_CLEAR_BEND, _UNIT_BEND, _CLEAR_CHANGE = 20.0, 2.0, 6.0
+_CLEAR_BEND, _UNIT_BEND, _CLEAR_CHANGE = 20.0, 2.0, 10.0
 # The default scale is kept if the ratios of the units to it lie in this range, and within this
 # factor of each other.
 _FAIR_RATIOS, _FAIR_SPREAD = (1 / 30, 10.0), 10.0
@@ -60,7 +60,8 @@ class Frame(NamedTuple):
             return jnp.where(self.tied, if_tied, steps[:axes])
 
         bounds = limit(task.lower, -alone), limit(task.upper, alone)
-        return Task(jnp.zeros_like(alone), jnp.ones_like(alone), task.budget, bounds)
+        scale = (self.guess / abs(self.first))[:axes]
+        return Task(jnp.zeros_like(alone), scale, task.budget, bounds)
 
 
 class UnitSearch(NamedTuple):
@@ -179,9 +180,8 @@ def _judge(search: UnitSearch, frame: Frame, left: Float[Array, ""], task: Task)
 
     old, step = search.axes.axes.step, judged.axes.axes.step
     # Within the default scale, a faint change that was only noise must not end the growth.
-    far_out = step > (frame.guess / abs(frame.first))[: len(step)]
     clear = _is_clear(lines, search)
-    binds = (step > old) & jnp.where(far_out, ~lines.silent, clear)
+    binds = (step > old) & jnp.where(step > own.scale, ~lines.silent, clear)
     expected = jnp.where(binds, lines.change * (step / old) / 2, 0)
     return judged._replace(
         previous=jnp.where(step != old, jnp.where(clear, old, 0), search.previous),
@@ -210,8 +210,10 @@ def _level(
     # A line that rises from a bound may hide a kink very close to it, so such steps shrink faster.
     least = jnp.where(lines.walled & (10 * lines.bend < lines.slope), most**-3, 1 / most)
     factor = jnp.clip(jnp.sqrt(target / lines.sizes(target)), least, most)
-    # With exact values, the scale search has already tried long steps on an axis with no effect.
-    factor = jnp.where(lines.silent, jnp.where((search.spread > 0) & ~saturated, most, 1), factor)
+    # Noise may hide an axis's effect, so its step grows. It never leaps over the default scale,
+    # for a leap past a period would show a change that says nothing of the unit.
+    leap = jnp.where(old > _FAIR_RATIOS[1] * own.scale, most, jnp.clip(own.scale / old, 4, most))
+    factor = jnp.where(lines.silent, jnp.where((search.spread > 0) & ~saturated, leap, 1), factor)
     step = jnp.minimum(old * factor, _longest_step(own))
     moved = (own.lower < own.upper) & (jnp.maximum(step / old, old / step) > _LEVEL_WITHIN)
     pending = jnp.concatenate([jnp.zeros(2, bool), jnp.repeat(moved, 2)])
