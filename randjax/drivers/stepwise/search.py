@@ -123,16 +123,14 @@ class Search:
 
     def read(self, others: Any = ()) -> tuple[State, Any]:
         """The state and its history entry. The lowest point may be among `extra` or `others`."""
-        state, (x, value, _) = self.stepper.state(), self._entry()
+        state = own = self.stepper.state()
         for point, seen in (*self.extra, *others):
             with np.errstate(over="ignore"):
                 seen = np.asarray(seen, point.dtype)
             if -np.inf < seen < state.best_value:
                 lowest: Any = {"best_x": point, "best_value": seen}
                 state = dataclasses.replace(state, **lowest)
-        if not np.isfinite(value):  # The method has no answer yet.
-            x, value = state.best_x, state.best_value
-        return state, (x, value, state.best_value)
+        return state, self._entry(None if state is own else state)
 
     def history(self, last: Any) -> list[np.ndarray]:
         """The history's columns, with `last` at each mark that is not yet passed."""
@@ -165,9 +163,11 @@ class Search:
             moved[row], feasible[row], distance[row], _ = self._repairer.repair(points[row], guide)
         return moved, feasible, distance
 
-    def _entry(self) -> tuple[Any, Any, Any]:
-        x, value, lowest = self.stepper.entry()
-        return x if self._repairer is None else self.settled(x, self.stepper.state()), value, lowest
+    def _entry(self, state: State | None = None) -> tuple[Any, Any, Any]:
+        x, value, lowest = self.stepper.entry(state)
+        if self._repairer is not None:
+            x = self.settled(x, state or self.stepper.state())
+        return x, value, lowest
 
     def _informed(self, state: State) -> State:
         if not self.extra:

@@ -136,17 +136,15 @@ class Stepper:
 
     def write(self, state: State) -> None:
         """Go on from another state. The next batch is proposed anew."""
-        words = self._view.copy()
-        words[self.at.state] = self.recipe.pack_state(state)
-        self._show(self._look(words))
+        self._show(self._look(self._view, state))
 
     def state(self) -> State:
         """The state, in NumPy."""
         return self.recipe.unpack_state(self._view[self.at.state].copy())
 
-    def entry(self) -> tuple[Any, Any, Any]:
-        """The state's entry for the history: the answer, its estimated value, the lowest value."""
-        entry = np.asarray(self._look(self._view))[self.at.entry].view(self._dtype).copy()
+    def entry(self, state: State | None = None) -> tuple[Any, Any, Any]:
+        """The answer, its estimated value and the lowest value, now or in another such `state`."""
+        entry = np.asarray(self._look(self._view, state))[self.at.entry].view(self._dtype).copy()
         return entry[:-2], entry[-2, ...], entry[-1, ...]
 
     def _show(self, words: Any) -> None:
@@ -191,9 +189,11 @@ class Stepper:
         with blas.one_thread():
             return run(*arguments).block_until_ready()
 
-    def _look(self, view: np.ndarray) -> Any:
+    def _look(self, view: np.ndarray, state: State | None = None) -> Any:
         words = view.copy()
         words[self.at.awaits_values] = False
+        if state is not None:
+            words[self.at.state] = self.recipe.pack_state(state)
         return self._call(words, self._no_values)
 
     def _numbers(self, part: slice) -> Int[np.ndarray, " b"] | None:
