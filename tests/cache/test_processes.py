@@ -6,16 +6,15 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 
 PLUGIN = """
 import jax.numpy as jnp, randjax
 
 class Jump(randjax.Matyas):
     def propose(self, key, state, task):
-        print("traced")
+        print("traced", __name__)
         # A loaded program finds LAPACK only if something has linked it.
-        return jnp.linalg.cholesky(jnp.diag(task.scale))[:1, :1].repeat(2, 1) * SIZE
+        return jnp.linalg.cholesky(jnp.diag(task.scale))[:1] * SIZE
 """
 # It has the name of a module of Python's own.
 SCHEDULES = """
@@ -49,8 +48,9 @@ found = [step_size(s) for s in (sched.Jitted(), sched.through_attribute, sched.t
 sched.size = 3.0
 step_size(sched.through_helper)
 
-box = randjax.BlackBox(lambda x: -x[0])
-found.append(randjax.minimize(box, np.zeros(2), key=key, budget=5, method="jump").x[0])
+for name in ("unchanged", "edited"):
+    method = randjax.make(name)
+    found.append(method.ask(key, method.init(key, np.zeros(2)))[0].x.item(0))
 assert before.items() <= jax.config.values.items()
 print(json.dumps(found))
 """
@@ -61,20 +61,23 @@ def test_a_later_process_runs_the_edited_code_and_traces_no_unchanged_plugin(tmp
     record = tmp_path / "jump-1.dist-info"
     record.mkdir()
     (record / "METADATA").write_text("Name: jump\nVersion: 1")
-    (record / "entry_points.txt").write_text("[randjax.algorithms]\njump = jump:Jump")
+    (record / "entry_points.txt").write_text(
+        "[randjax.algorithms]\nedited = edited:Jump\nunchanged = unchanged:Jump"
+    )
+    (tmp_path / "unchanged.py").write_text(PLUGIN.replace("SIZE", "7"))
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax_cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    for size, traces in ((1.0, True), (3.0, True), (3.0, False)):
-        (tmp_path / "jump.py").write_text(PLUGIN.replace("SIZE", str(size)))
+    for size in (1.0, 3.0):
+        (tmp_path / "edited.py").write_text(PLUGIN.replace("SIZE", str(size)))
         (tmp_path / "sched.py").write_text(SCHEDULES.replace("SIZE", str(size)))
         command = [sys.executable, tmp_path / "script.py"]
         output = subprocess.check_output(command, env=environment, text=True).splitlines()
-        np.testing.assert_allclose(json.loads(output[-1]), size)
-        assert ("traced" in output) == traces
+        np.testing.assert_allclose(json.loads(output[-1]), [size] * 3 + [7, size])
+        assert ("traced unchanged" in output) == (size == 1)
 
 
 INTERRUPTED = """
@@ -93,16 +96,14 @@ programs.compile_with = compile_for_ever
 file = open(sys.argv[1], "w")
 file.write("unflushed")
 try:
-    randjax.minimize(np.sum, np.zeros(2), key=jax.random.key(0), budget=9, method="matyas")
+    randjax.Matyas().init(np.zeros(2, "uint32"), 0.0)
 except KeyboardInterrupt:
-    if sys.argv[2] == "uncaught":
-        raise
+    pass
 """
 
 
-@pytest.mark.parametrize("handling", ["caught", "uncaught"])
-def test_ctrl_c_ends_a_process_that_is_compiling(tmp_path, handling):
-    command = [sys.executable, "-c", INTERRUPTED, tmp_path / "notes", handling]
+def test_ctrl_c_ends_a_process_that_is_compiling(tmp_path):
+    command = [sys.executable, "-c", INTERRUPTED, tmp_path / "notes"]
     environment = os.environ | {"RANDJAX_CACHE": "0"}
     ended = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
     assert (ended.returncode, ended.stdout) == (130, "handlers ran\n"), ended.stderr

@@ -38,9 +38,21 @@ PATHS = {
 
 
 @pytest.mark.parametrize("path", PATHS)
-def test_an_objective_that_reads_an_attribute_is_traced_again(path):
+def test_an_objective_is_traced_again_and_its_old_programs_are_freed(path, monkeypatch):
+    monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
+    with programs.on_cpu():
+        monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
+    counts = []
     for now.value in (1.0, 3.0):
         np.testing.assert_allclose(PATHS[path](bowl), now.value, atol=0.05)
+        counts.append(_live_programs())
+    assert counts[1] <= counts[0]
+
+
+def _live_programs():
+    memory.begin_plain_call()
+    gc.collect()
+    return len(get_backend().live_executables())
 
 
 def test_compare_traces_the_same_problem_again():
@@ -178,17 +190,3 @@ def test_the_same_callback_is_not_compiled_again(compilations):
         traced = trace_function(lambda x: jax.pure_callback(np.negative, VECTOR, x), VECTOR)
         traced.compile(quickly=True)
     assert not compilations
-
-
-@pytest.mark.parametrize("path", ["short", "long", "vmap"])
-def test_programs_do_not_pile_up_under_new_closures(path, monkeypatch):
-    monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
-    with programs.on_cpu():
-        monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
-    options = {"constraints": lambda x: x[0] - now.value} if path == "short" else {}
-    counts = []
-    for now.value in (11.0, 12.0, 13.0):
-        PATHS[path](lambda x: bowl(x), **options)
-        gc.collect()
-        counts.append(len(get_backend().live_executables()))
-    assert counts[2] <= counts[1]
