@@ -87,7 +87,9 @@ def main() -> None:
     print(f"Training gets {plan['training']:.0f}, and {-overspending(plan):.0f} is left unspent.")
     print(f"Poor service costs {result.value:.0f} ± {result.value_error:.0f} a day.")
     assert overspending(plan) <= 0
-    assert result.value < 1300  # The first plan, cut to 4, 5 and 4 agents, costs about 2,600.
+    # The first plan, cut to 4, 5 and 4 agents, costs about 2,600. There are several local minima,
+    # so the answer's cost depends on the key, from about 850 to 1,700.
+    assert result.value < 2000
 
 
 if __name__ == "__main__":
