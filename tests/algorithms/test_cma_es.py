@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import rankdata
 
 import randjax
-from randjax.algorithms.cma_es import gaussian as gaussian_search
+from randjax.algorithms.shared.ranks import rank
 
 DIM = 10
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(DIM, DIM)))[0]
@@ -80,7 +80,7 @@ def test_restarts_under_vmap_grow_the_population_and_find_rastrigins_minimum():
     assert np.all(state.restarts >= 2)
     np.testing.assert_array_equal(state.gaussian.batches, 2**state.restarts)
     # The next best minimum is 0.99, and the runs' own record must have kept the best one.
-    assert np.mean(np.minimum(state.kept_level, state.level) < 0.5) >= 0.8
+    assert np.mean(np.minimum(state.best_value, state.value) < 0.5) >= 0.8
 
 
 @pytest.mark.optimised
@@ -113,12 +113,22 @@ def test_without_restarts_it_converges_onto_a_bound():
     np.testing.assert_allclose(result.x, [1, 0.5, -1], atol=2e-3)
 
 
+def test_with_noise_handling_it_goes_on_far_below_the_noise():
+    def gaps(noise):
+        method, rng = randjax.CMAES(noise=noise), np.random.default_rng(0)
+        box = randjax.BlackBox(lambda x: np.sum((x - 1) ** 2) + rng.normal())
+        runs = (randjax.minimize(box, [3, -2], key=key, budget=4000, method=method) for key in KEYS)
+        return np.median([np.sum((run.x - 1) ** 2) for run in runs])
+
+    assert gaps(noise=True) < 0.01 < gaps(noise=False)
+
+
 @pytest.mark.parametrize("size", [8, 70])
 @given(data=st.data())
 def test_ranks_match_scipy(size, data):
     values = st.sampled_from([-1.0, 0.0, 0.5, 3.0, np.inf])
     values = np.array(data.draw(st.lists(values, min_size=size, max_size=size)))
-    ranks = jax.jit(gaussian_search.rank)(jnp.asarray(values))
+    ranks = jax.jit(rank)(jnp.asarray(values))
     np.testing.assert_array_equal(ranks, rankdata(values, method="ordinal") - 1)
 
 
