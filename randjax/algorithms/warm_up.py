@@ -35,12 +35,14 @@ class Probing(NamedTuple):
     """The search for the scale, and its next batch. The warm-up is over when `mask` is empty.
 
     Attributes:
+        streams: `None` unless the method shares random streams too.
         seen: The lowest evaluations so far, as points and values, if the method is to learn them.
     """
 
     search: ScaleSearch
     points: Float[Array, "b d"]
     mask: Bool[Array, " b"]
+    streams: Int[Array, " b"] | None
     seen: tuple[Float[Array, "n d"], Float[Array, " n"]] | None
 
 
@@ -90,7 +92,7 @@ class WarmUp(Wrapper):
         )
         state = WarmUpState(
             inner=None,
-            probing=Probing(search, None, None, seen if self._informs(task) else None),  # type: ignore[arg-type]
+            probing=None,  # type: ignore[arg-type]
             warming=jnp.array(True),
             scale=scale_search.plain_scale(task),
             scale_range=(search.axes.step, scale_search.widest_scale(task)),
@@ -101,7 +103,10 @@ class WarmUp(Wrapper):
         found = self.unwrap(state, task)[1]
         state = state._replace(inner=strongly_typed(self.method.start(key, found), task))
         batch = jax.eval_shape(lambda: as_batch(self.method.propose(key, state.inner, found)))
-        return self._ask(state, len(batch.x), task)
+        points, mask = scale_search.request(search, len(batch.x), task)
+        streams = None if batch.streams is None else jnp.zeros(len(mask), jnp.int32)
+        probing = Probing(search, points, mask, streams, seen if self._informs(task) else None)
+        return self._ask(state._replace(probing=probing), task)
 
     def unwrap(self, state: Any, task: Task) -> tuple[Any, Task]:
         if not self._is_needed(task):
@@ -123,20 +128,19 @@ class WarmUp(Wrapper):
     def propose(self, key: PRNGKeyArray, state: Any, task: Task) -> Float[Array, "b d"] | Batch:
         if not self._is_needed(task):
             return super().propose(key, state, task)
-        own = as_batch(super().propose(key, state, task))
-        probing, streams = state.probing, None
-        if own.streams is not None:
-            # All share a stream, in case that cancels noise, except the start's second value.
-            repeat = (jnp.arange(len(own.x)) == 1) & probing.search.pending[1]
-            streams = repeat.astype(jnp.int32)
-        groups = None if own.groups is None else jnp.arange(len(own.x), dtype=own.groups.dtype)
-        guide = own.guide and Guide.plain(task.replace(scale=probing.search.axes.step))
-        x, mask, streams, groups, guide = select(
-            task.in_phase("warm_up", state.warming),
-            (probing.points, probing.mask, streams, groups, guide),
-            (own.x, own.mask, own.streams, own.groups, own.guide),
+        probing, warming = state.probing, task.in_phase("warm_up", state.warming)
+        guide = (
+            Guide.plain(task.replace(scale=probing.search.axes.step)) if task.constrained else None
         )
-        return Batch(x, mask=mask, streams=streams, groups=groups, guide=guide, memo=own.memo)
+        probes = Batch(probing.points, mask=probing.mask, streams=probing.streams, guide=guide)
+        if warming is True:
+            return probes
+        own = as_batch(super().propose(key, state, task))
+        groups = None if own.groups is None else jnp.arange(len(own.x), dtype=own.groups.dtype)
+        probes = dataclasses.replace(
+            probes, groups=groups, guide=own.guide and guide, memo=own.memo
+        )
+        return select(warming, probes, own)
 
     def update(self, state: Any, batch: Batch, values: Float[Array, " b"], task: Task) -> Any:
         if not self._is_needed(task):
@@ -205,7 +209,7 @@ class WarmUp(Wrapper):
         noise = NoiseEstimate.unknown(task.dtype).with_repeat(*search.values[:2])
         if seen is not None:
             # The start's second value is of another stream, so it would not fit the others.
-            repeat = (jnp.arange(len(values)) == 1) & before.pending[1]
+            repeat = _is_repeat(before, len(values))
             seen = _lowest(seen, task.snap(batch.x), jnp.where(repeat, jnp.inf, values))
 
         def judged(search: ScaleSearch) -> ScaleSearch:
@@ -230,7 +234,7 @@ class WarmUp(Wrapper):
 
     def _go_on(self, state: WarmUpState, task: Task) -> WarmUpState:
         """Prepare the next batch, or start the method if there is none."""
-        state = self._ask(state, len(state.probing.mask), task)
+        state = self._ask(state, task)
         return when(~state.warming, lambda state: self._start_method(state, task), state)
 
     def _start_method(self, state: WarmUpState, task: Task) -> WarmUpState:
@@ -244,9 +248,9 @@ class WarmUp(Wrapper):
             inner = self.method.inform(inner, points, jnp.where(astray, jnp.inf, seen[1]), found)
         return state._replace(inner=conform(state.inner, inner, self.method, "inform"))
 
-    def _ask(self, state: WarmUpState, rows: int, task: Task) -> WarmUpState:
+    def _ask(self, state: WarmUpState, task: Task) -> WarmUpState:
         """Prepare the next batch, if the budget allows the round that it belongs to."""
-        search = state.probing.search
+        search, rows = state.probing.search, len(state.probing.mask)
         rounds = -(-jnp.sum(search.pending, dtype=jnp.int32) // self.workers)
         cost = (state.spent + self.workers * rounds).astype(task.dtype)
         # A model needs the noise and the start's value, however small the budget.
@@ -260,9 +264,11 @@ class WarmUp(Wrapper):
             count = -(-jnp.sum(mask, dtype=jnp.int32) // self.workers) * self.workers
             points = jnp.where(mask[:, None], points, _explore(state, rows, task))
             mask = jnp.arange(rows) < count
-        return state._replace(
-            probing=Probing(search, points, mask, state.probing.seen), warming=warming
-        )
+        probing = state.probing._replace(search=search, points=points, mask=mask)
+        if probing.streams is not None:
+            # All share stream 0, in case that cancels noise, except the start's second value.
+            probing = probing._replace(streams=_is_repeat(search, rows).astype(jnp.int32))
+        return state._replace(probing=probing, warming=warming)
 
 
 def warm_up(
@@ -281,6 +287,11 @@ def warm_up(
             default 0.3, or 0.5 with `inform`, since the probes are then not lost.
     """
     return WarmUp(read_method(method), inform_method=inform, share=share)
+
+
+def _is_repeat(search: ScaleSearch, rows: int) -> Bool[Array, " b"]:
+    """The row of the next batch, if any, that measures the start for the second time."""
+    return search.pending[1] & (jnp.arange(rows) == search.pending[0].astype(int))
 
 
 def _guessed(task: Task) -> Bool[Array, " d"]:

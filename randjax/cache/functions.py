@@ -45,6 +45,8 @@ def cached_jit(fn: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> T:
+        if jax.config.values["jax_disable_jit"]:
+            return fn(*args, **kwargs)
         form, arrays = take_apart((args, kwargs))
         if is_on_plain_cpu(arrays):
             return _run(fn, form, arrays, quickly=False)

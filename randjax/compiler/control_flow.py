@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from randjax.checks.fields import is_traced
+
 T = TypeVar("T")
 
 # Each `where` compiles to a kernel, and a branch to none. So `select` branches for more leaves than
@@ -72,7 +74,8 @@ def sequential_cond(
 
     if isinstance(condition, bool):
         return change(value, *inputs) if condition else value
-    if jax.default_backend() != "cpu":
+    # With jit disabled, `custom_vmap` would still compile the change, and anew at each call.
+    if jax.default_backend() != "cpu" or not is_traced(condition, value, inputs):
         return alone(condition, value, inputs)
     run = jax.custom_batching.custom_vmap(alone)
 

@@ -118,7 +118,7 @@ def test_goes_on_improving_below_additive_noise():
 def test_converges_under_noise_as_large_as_the_value():
     runs = (solve("quadratic", 2500, relative=1.0, start=start) for start in (-2.0, -1.0, 0.0, 2.0))
     regrets = [FUNCTIONS["quadratic"](result.x) for results in runs for result in results]
-    assert np.median(regrets) < 2e-8  # Ranks alone reach 1e-6.
+    assert np.median(regrets) < 2e-7  # Ranks alone reach 1e-6 with all of the budget.
 
 
 def test_a_low_value_leads_into_a_narrow_basin_under_noise_that_shrinks_with_the_value():

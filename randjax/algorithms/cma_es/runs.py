@@ -85,8 +85,9 @@ class Runs(Algorithm):
             gaussian, value, flat = _learn(state, batch, values, task)
         else:
             draws = batch.memo.draws
+            rate = jnp.asarray(self.options.success_rate, task.dtype)
             gaussian, handling, value, flat = noise_handling.learn(
-                state.gaussian, state.handling, batch, values, self.options.success_rate, task
+                state.gaussian, state.handling, batch, values, rate, task
             )
         gaussian, progress, exhausted = gaussians.review(
             gaussian, state.progress, value, flat, task

@@ -116,7 +116,10 @@ class Portfolio(TurnOptions):
             for i, member in enumerate(self.members)
         )
         state = state._replace(runs=runs)
-        rows = _rows(jax.eval_shape(lambda: self._proposals(key, state, task)))
+        batches = jax.eval_shape(
+            lambda: [self._proposal(i, key, state, task) for i in range(len(runs))]
+        )
+        rows = max(_LEAST_ROWS, *(len(batch.mask) for batch in batches))
         values = jnp.full(rows, jnp.nan, task.dtype)
         incumbent = Incumbent(
             task.x0, zero + jnp.inf, values, state.active, jnp.array(True), runs, order >= 0
@@ -124,20 +127,25 @@ class Portfolio(TurnOptions):
         return state._replace(incumbent=incumbent)
 
     def propose(self, key: PRNGKeyArray, state: PortfolioState, task: Task) -> Batch:
-        proposals = self._proposals(key, state, task)
-        rows = _rows(proposals)
+        *members, _ = self._flags(state, task)
+        proposals = [
+            None if due is False else self._proposal(i, key, state, task)
+            for i, due in enumerate(members)
+        ]
+        made, rows = [it for it in proposals if it is not None], len(state.incumbent.values)
         answer = jnp.broadcast_to(state.run.x, (rows, task.dim))
-        batch = _padded(Batch(answer, mask=turns.measurements(state, rows)), proposals, task)
-        for flag, proposal in zip(self.phases(state, task).values(), proposals, strict=False):
-            batch = select(flag, _padded(proposal, proposals, task), batch)
-        own = tuple(dataclasses.replace(proposal, x=None) for proposal in proposals)
+        batch = _padded(Batch(answer, mask=turns.measurements(state, rows)), rows, made, task)
+        for due, proposal in zip(members, proposals, strict=True):
+            if proposal is not None:
+                batch = select(due, _padded(proposal, rows, made, task), batch)
+        own = tuple(it and dataclasses.replace(it, x=None) for it in proposals)
         return dataclasses.replace(batch, memo=(own, key))
 
     def update(
         self, state: PortfolioState, batch: Batch, values: Float[Array, " b"], task: Task
     ) -> PortfolioState:
         key, cost = batch.memo[1], batch.cost().astype(task.dtype)
-        *members, handing_over = (task.in_phase(*it) for it in self.phases(state, task).items())
+        *members, handing_over = self._flags(state, task)
         state = state._replace(spent=state.spent + cost, turn_spent=state.turn_spent + cost)
         if handing_over is not True:
             runs = tuple(
@@ -179,11 +187,13 @@ class Portfolio(TurnOptions):
             )
         )
 
-    def _proposals(self, key: PRNGKeyArray, state: PortfolioState, task: Task) -> list[Batch]:
-        return [
-            as_batch(member.propose(sampling.fold_in(key, 3), run.state, state.task_of(run, task)))
-            for member, run in zip(self.members, state.runs, strict=True)
-        ]
+    def _flags(self, state: PortfolioState, task: Task) -> list[Bool[Array, ""] | bool]:
+        """Whether it is each member's turn, and whether it is the hand-over."""
+        return [task.in_phase(*phase) for phase in self.phases(state, task).items()]
+
+    def _proposal(self, i: int, key: PRNGKeyArray, state: PortfolioState, task: Task) -> Batch:
+        run, key = state.runs[i], sampling.fold_in(key, 3)
+        return as_batch(self.members[i].propose(key, run.state, state.task_of(run, task)))
 
     def _tell(
         self,
@@ -221,13 +231,9 @@ def _answer(member: Algorithm, state: Any, task: Task) -> tuple[Array, Array]:
     return jnp.where(usable, task.snap(task.clip(x)), task.x0), jnp.where(usable, value, jnp.inf)
 
 
-def _rows(proposals: list[Batch]) -> int:
-    return max(_LEAST_ROWS, *(len(proposal.mask) for proposal in proposals))
-
-
-def _padded(batch: Batch, proposals: list[Batch], task: Task) -> Batch:
+def _padded(batch: Batch, rows: int, proposals: list[Batch], task: Task) -> Batch:
     """A batch in the form that all the members' share, with masked copies of its last point."""
-    rows, size = _rows(proposals), len(batch.x)
+    size = len(batch.x)
     groups = streams = None
     if any(proposal.groups is not None for proposal in proposals):
         groups = jnp.arange(rows, dtype=jnp.int32)

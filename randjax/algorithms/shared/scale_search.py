@@ -25,9 +25,10 @@ _LOOSE_BOUNDS = 100.0
 # 300 times its curvature, or if it changes the value by less than 1e-7 of that gain.
 _LARGEST_CURVATURE, _FARTHEST_MINIMUM, _FAINTEST_CHANGE = 1000.0, 300.0, 1e-7
 _MOST_DECADES = 6
-# Under noise, a step beyond the plain scale must change the value four times as much as others.
-# If it does not at 20 times that scale, the coordinate is taken to have no effect.
-_CLEAR_CHANGE, _IDLE_IN_SCALES = 4.0, 20.0
+# Under noise, a step beyond the plain scale must change the value four times as much as a shorter
+# one need, and by 2% of the best gain, since one repeat may understate the noise. If it does not
+# at 20 times that scale, the coordinate is taken to have no effect.
+_CLEAR_CHANGE, _CLEAR_SHARE, _IDLE_IN_SCALES = 4.0, 0.02, 20.0
 
 
 class Axes(NamedTuple):
@@ -241,6 +242,7 @@ def judge(search: ScaleSearch, adjustable: Bool[Array, " d"], task: Task) -> Sca
     # Far from the start, a function that repeats would sooner or later pass a faint test by luck.
     far_out = (gap > 0) & (axes.step > plain_scale(task))
     flat = change <= jnp.where(far_out, _CLEAR_CHANGE, 1) * noise
+    flat |= far_out & has_gained & (change < _CLEAR_SHARE * gain)
     straight = slope > _FARTHEST_MINIMUM * (abs(curvature) + noise / 8)
     # Uphill from a wall, the minimum lies at the wall however straight the slope.
     straight &= (a == -b) | (near < 0)

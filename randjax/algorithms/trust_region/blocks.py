@@ -67,7 +67,10 @@ class Sweeps(Algorithm):
     def start(self, key: PRNGKeyArray, task: Task) -> TrustRegionState:
         order, zero = jnp.arange(task.dim, dtype=jnp.int32), jnp.zeros((), task.dtype)
         block = order[: task.dim if task.dim <= MAX_WHOLE_DIM else _BLOCK]
-        steps = scale_search.first_step(task) if task.scale_range is None else task.scale_range[0]
+        steps = scale_search.first_step(task)
+        # A block has too few points to grow out of the warm-up's short first step.
+        if task.scale_range is not None and len(block) == task.dim:
+            steps = task.scale_range[0]
         return TrustRegionState(
             self._search(task.x0, steps, block, task),
             x=task.x0,
