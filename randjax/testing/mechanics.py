@@ -49,6 +49,15 @@ def _shapes(subject: Subject, dim: int) -> tuple[Run, Batch, Run]:
     return eqx.filter_eval_shape(trace, floats_as_leaves(subject.algorithm), *inputs)
 
 
+def _nudged(run: Run) -> Run:
+    """The run with each of its floats changed by a rounding."""
+
+    def nudge(leaf: Any) -> Any:
+        return leaf * (1 + np.finfo(leaf.dtype).eps) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(nudge, run)
+
+
 def _stack(trees: list[Any]) -> Any:
     # NumPy compiles nothing, but knows no keys.
     return jax.tree.map(lambda *rows: (jnp if is_key(rows[0]) else np).stack(rows), *trees)
@@ -115,7 +124,10 @@ def eager(subject: Subject) -> None:
         if not before.done:
             compiled = subject.advance(before.run, NOISY, steps=steps + 1).run
             problem = f"Step {steps + 1} differs with and without jit"
-            require_same(subject.eager_run(steps + 1), compiled, problem, exact=False)
+            nudged = subject.advance(_nudged(before.run), NOISY, steps=steps + 1).run
+            require_same(
+                subject.eager_run(steps + 1), compiled, problem, exact=False, nudged=nudged
+            )
 
 
 @check(

@@ -12,6 +12,7 @@ from randjax.testing.subject import Subject
 
 # Compiling reorders float32 arithmetic, and a difference quotient magnifies that.
 _ROUNDING = 2e-3
+_NUDGES = 10
 
 
 class Violation(AssertionError):
@@ -52,9 +53,15 @@ def named_leaves(tree: Any) -> dict[str, np.ndarray]:
     }
 
 
-def difference(first: Any, second: Any, *, exact: bool) -> str | None:
-    """Describe the first leaf in which two trees differ, if any."""
+def difference(first: Any, second: Any, *, exact: bool, nudged: Any = None) -> str | None:
+    """Describe the first leaf in which two trees differ, if any.
+
+    Args:
+        nudged: `second` as computed from inputs that differ by a rounding. A leaf that this moves
+            is the result of an ill-conditioned sum, and may differ by a few times as much.
+    """
     ours, theirs = named_leaves(first), named_leaves(second)
+    moved = theirs if nudged is None else named_leaves(nudged)
     if ours.keys() != theirs.keys():
         return f"only one has {min(ours.keys() ^ theirs.keys())}"
     for name, a in ours.items():
@@ -63,14 +70,21 @@ def difference(first: Any, second: Any, *, exact: bool) -> str | None:
             same = np.array_equal(a, b, equal_nan=True)
         else:
             size = np.max(np.abs(a), where=np.isfinite(a), initial=1e-2)
-            same = a.shape == b.shape and np.allclose(a, b, 0, _ROUNDING * size, equal_nan=True)
+            with np.errstate(invalid="ignore"):
+                shifts = np.abs(moved[name] - b)
+            slack = _ROUNDING * size + _NUDGES * np.max(
+                shifts, where=np.isfinite(shifts), initial=0
+            )
+            same = a.shape == b.shape and np.allclose(a, b, 0, slack, equal_nan=True)
         if not same:
             with np.printoptions(threshold=6, precision=6):
                 return f"{name.lstrip('.')} is {a.ravel()} in one and {b.ravel()} in the other"
     return None
 
 
-def require_same(first: Any, second: Any, problem: str, *, exact: bool = True) -> None:
+def require_same(
+    first: Any, second: Any, problem: str, *, exact: bool = True, nudged: Any = None
+) -> None:
     """Fail unless two trees agree, bit for bit or up to rounding."""
-    found = difference(first, second, exact=exact)
+    found = difference(first, second, exact=exact, nudged=nudged)
     require(found is None, f"{problem}: {found}.")

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from randjax import sampling
 from randjax.algorithms.portfolio.state import Incumbent, PortfolioState, Run, run_of
@@ -92,7 +92,7 @@ def hand_over(
     state = state._replace(noise=jax.lax.fori_loop(0, len(values) - 1, with_pair, state.noise))
     incumbent, wins = _judged(options, state, values)
     run, fall = state.run, jnp.where(wins, state.incumbent.value - incumbent.value, 0)
-    active = jnp.arange(len(state.runs)) == state.active
+    active = _members(state) == state.active
     rate = jnp.where(jnp.isfinite(fall), fall / jnp.maximum(state.turn_spent, 1), 0)
     rates = jnp.where(active, rate, state.rates)
     # A challenger is worth its turns while one more like the last would take the lead.
@@ -116,6 +116,10 @@ def _is_alive(state: PortfolioState) -> Bool[Array, ""]:
     incumbent, run = state.incumbent, state.incumbent.run
     alive = jnp.where(state.noise.stochastic, ~run.converged, incumbent.current & ~run.ended)
     return alive & (incumbent.value < jnp.inf)
+
+
+def _members(state: PortfolioState) -> Int[Array, " m"]:
+    return jnp.arange(len(state.runs), dtype=jnp.int32)
 
 
 def _turn(options: Any, task: Task) -> Float[Array, ""]:
@@ -151,7 +155,7 @@ def _judged(
         state.leads, -_TRUST * options.evidence, jnp.where(refines, 0, options.evidence)
     )
     holds = jnp.where(by_test, z > needed, state.leads & (value == old.value))
-    followed = jnp.where(state.leads, old.followed, jnp.arange(len(state.runs)) >= state.active)
+    followed = jnp.where(state.leads, old.followed, _members(state) >= state.active)
     new = Incumbent(run.x, value, values, state.active, jnp.array(True), state.runs, followed)
     kept = old._replace(current=old.current & ~state.leads)
     return select((wins | holds) & (value < jnp.inf), new, kept), wins
@@ -174,11 +178,13 @@ def _next_turn(
     # With exact values, a second run of the first member gains sooner than another's first.
     wait = jnp.where(state.noise.stochastic, 0, _turn(options, task) / 2)
     cheapest = jnp.argmin(state.charges + wait * jnp.arange(len(state.runs), dtype=task.dtype))
-    active = jnp.where(finishes, incumbent.leader, cheapest).astype(jnp.int32)
+    active = jnp.where(finishes, incumbent.leader, cheapest.astype(jnp.int32))
     restarts = ~finishes & run_of(state.runs, active).ended
-    is_active = jnp.arange(len(state.runs)) == active
+    is_active = _members(state) == active
     follows = alive & ~jnp.any(is_active & incumbent.followed)
-    start = _start(key, state, follows, jnp.sum(is_active * state.begun), task)
+    start = _start(
+        key, state, follows, jnp.sum(jnp.where(is_active, state.begun, 0), dtype=jnp.int32), task
+    )
 
     def next_run(i: int, member: Algorithm) -> Run:
         fresh = begin_run(member, sampling.fold_in(key, 2), state, start, task)
