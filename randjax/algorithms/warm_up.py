@@ -206,7 +206,15 @@ class WarmUp(Wrapper):
         """Take a batch of the warm-up's own. After the last one, start the method."""
         before, seen = state.probing.search, state.probing.seen
         search = scale_search.record(before, values)
-        noise = NoiseEstimate.unknown(task.dtype).with_repeat(*search.values[:2])
+        repeated = before.pending[1] & ~search.pending[1]
+        noise = select(repeated, state.noise.with_repeat(*search.values[:2]), state.noise)
+        if state.probing.streams is not None:
+            # The probes share a stream, so the noise that matters to them is that within one.
+            again = repeated & state.noise.exact & ~noise.exact & self._probed(task).any()
+            again &= task.seeded is None or task.seeded
+            search = search._replace(pending=search.pending.at[1].max(again))
+            # A tie there says nothing of the noise between streams.
+            noise = select(state.noise.exact | (noise.ties <= state.noise.ties), noise, state.noise)
         if seen is not None:
             # The start's second value is of another stream, so it would not fit the others.
             repeat = _is_repeat(before, len(values))
@@ -215,7 +223,8 @@ class WarmUp(Wrapper):
         def judged(search: ScaleSearch) -> ScaleSearch:
             return scale_search.judge(search, self._adjustable(task), task)
 
-        search = when(search.done & before.pending[2:].any(), judged, search)
+        was_probed = jnp.any(search.values[2:] < jnp.inf) | before.pending[2:].any()
+        search = when(search.done & was_probed, judged, search)
         step = scale_search.first_step(task, jnp.where(noise.exact, 1, _BOLDNESS))
         begun = search._replace(axes=search.axes._replace(step=step))
         begins = search.done & (search.rounds == 0) & self._starts_alone(task)
@@ -267,7 +276,8 @@ class WarmUp(Wrapper):
         probing = state.probing._replace(search=search, points=points, mask=mask)
         if probing.streams is not None:
             # All share stream 0, in case that cancels noise, except the start's second value.
-            probing = probing._replace(streams=_is_repeat(search, rows).astype(jnp.int32))
+            other = _is_repeat(search, rows) & state.noise.exact
+            probing = probing._replace(streams=other.astype(jnp.int32))
         return state._replace(probing=probing, warming=warming)
 
 
