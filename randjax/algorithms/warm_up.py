@@ -235,7 +235,7 @@ class WarmUp(Wrapper):
         state = state._replace(
             probing=state.probing._replace(search=search, seen=seen),
             scale=scale,
-            scale_range=(step, jnp.maximum(scale, state.scale_range[1])),
+            scale_range=(step, jnp.maximum(scale, scale_search.widest_scale(task))),
             noise=noise,
             spent=state.spent + batch.cost(),
         )

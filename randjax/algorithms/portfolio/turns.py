@@ -90,7 +90,7 @@ def hand_over(
         return noise.with_repeat(values[i], values[i + 1])
 
     state = state._replace(noise=jax.lax.fori_loop(0, len(values) - 1, with_pair, state.noise))
-    incumbent, wins = _judged(options, state, values)
+    incumbent, wins = _judged(options, state, values, task)
     run, fall = state.run, jnp.where(wins, state.incumbent.value - incumbent.value, 0)
     active = _members(state) == state.active
     rate = jnp.where(jnp.isfinite(fall), fall / jnp.maximum(state.turn_spent, 1), 0)
@@ -137,16 +137,15 @@ def _has_room(options: Any, state: PortfolioState, task: Task) -> Bool[Array, ""
 
 
 def _judged(
-    options: Any, state: PortfolioState, values: Float[Array, " b"]
+    options: Any, state: PortfolioState, values: Float[Array, " b"], task: Task
 ) -> tuple[Incumbent, Bool[Array, ""]]:
     """The next incumbent, and whether the turn's answer was shown to be better than the last."""
     old, run, measured = state.incumbent, state.run, ~jnp.isnan(values)
-    # Unless the noise is in every value, one that recurs is the true one. Too high does less harm.
-    copies = jnp.sum(values[:, None] == values[None], axis=1)
-    true = jnp.where(jnp.max(copies) > 1, values[jnp.argmax(copies)], jnp.nanmax(values))
-    value = jnp.where(state.noise.stochastic | ~measured.any(), median(values, measured), true)
-
-    z, by_test = _z_score(values, old.values), state.noise.stochastic & (old.value < jnp.inf)
+    value, noise = median(values, measured), state.noise
+    # Among outliers the median is exact if most values equal it. Otherwise only ranks count.
+    is_exact = _is_majority(value, values) & _is_majority(old.value, old.values)
+    by_test = (noise.stochastic | (noise.outliers & ~is_exact)) & (old.value < jnp.inf)
+    z = _z_score(values, old.values)
     wins = jnp.where(by_test, z > options.evidence, value < old.value)
     # Averaging gains less than a batch can show. So the leader moves on unless shown to be worse,
     # and a run that can refine further than the leader's needs only the better half of the ranks.
@@ -155,10 +154,18 @@ def _judged(
         state.leads, -_TRUST * options.evidence, jnp.where(refines, 0, options.evidence)
     )
     holds = jnp.where(by_test, z > needed, state.leads & (value == old.value))
+    if task.seeded is not None:
+        # A simulation's outputs are often skewed, and then a lower median may have a higher mean.
+        doubtful = task.seeded & ~state.leads & (jnp.nanmean(values) > jnp.nanmean(old.values))
+        wins, holds = wins & ~doubtful, holds & ~doubtful
     followed = jnp.where(state.leads, old.followed, _members(state) >= state.active)
     new = Incumbent(run.x, value, values, state.active, jnp.array(True), state.runs, followed)
     kept = old._replace(current=old.current & ~state.leads)
     return select((wins | holds) & (value < jnp.inf), new, kept), wins
+
+
+def _is_majority(value: Float[Array, ""], values: Float[Array, " b"]) -> Bool[Array, ""]:
+    return 2 * jnp.sum(values == value) > jnp.sum(~jnp.isnan(values))
 
 
 def _z_score(new: Float[Array, " b"], old: Float[Array, " b"]) -> Float[Array, ""]:

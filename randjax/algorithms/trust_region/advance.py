@@ -139,9 +139,13 @@ def _take_sharing(local: LocalSearch) -> LocalSearch:
         repeats=jnp.where(streams.shared, 2, local.repeats),
     )
     local = select(streams.shared, _with_centre_value(local, local.readings[0]), local)
-    after = jnp.where(local.outliers, CENTRE, ADVANCE)
-    decided = streams.shared | (streams.verdict == sharing.FRESH)
-    return local._replace(measuring=jnp.where(decided, after, SHARING).astype(jnp.int32))
+    goes_on = (streams.verdict == sharing.BESIDE) | (streams.verdict == sharing.AGAIN)
+    after = jnp.where(local.outliers & (pair[0] != local.region.value), CENTRE, ADVANCE)
+    soon = local.points + len(local.start) + 1
+    return local._replace(
+        measuring=jnp.where(goes_on, SHARING, after).astype(jnp.int32),
+        next_audit=jnp.where(streams.verdict == sharing.UNTESTED, soon, local.next_audit),
+    )
 
 
 def _is_untested(local: LocalSearch) -> Bool[Array, ""]:
@@ -191,7 +195,7 @@ def _take_points(
     # A centre that a step has just failed to beat is the likeliest to owe its value to luck.
     audits = ~local.streams.shared & (points >= local.next_audit) & (~moved | (local.audits < 1))
     # Replications on one stream would show no noise, so sharing is tested before any are made.
-    tests = _is_untested(local) & (audits | local.outliers | (region.purpose == regions.LEARN))
+    tests = _is_untested(local) & (audits | (region.purpose == regions.LEARN))
     measuring = jnp.select([refines, tests, audits], [CENTRE, SHARING, REPEAT], ADVANCE)
     if local.poll is not None:
         poll = select(measuring == ADVANCE, polls.after_step(local.poll, region, task), local.poll)

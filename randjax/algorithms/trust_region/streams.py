@@ -64,6 +64,8 @@ def with_pair(streams: Streams, pair: Float[Array, " 2"]) -> Streams:
     at_centre = jnp.where(first, pair, streams.at_centre)
     passes = jnp.sum(abs(pair - at_centre)) < _SHARED_BELOW * abs(at_centre[0] - at_centre[1])
     verdict = jnp.where(passes, streams.verdict + 1, FRESH)
+    # Two streams that agree at the centre say nothing, so the test waits for another centre.
+    verdict = jnp.where(first & (pair[0] == pair[1]), UNTESTED, verdict)
     return streams._replace(verdict=verdict, at_centre=jnp.nan_to_num(at_centre))
 
 

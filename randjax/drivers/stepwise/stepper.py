@@ -27,6 +27,7 @@ from randjax.drivers.stepwise.step_program import (
 
 # Copying a larger state into a block costs more than the call that it saves.
 _MOST_WORDS_IN_A_BLOCK = 2**13
+_LONG_RUN = 100  # evaluations for each dimension
 
 
 @cached
@@ -73,8 +74,11 @@ class Stepper:
         self._in_block = in_block and count_words(self.recipe.state_specs) <= _MOST_WORDS_IN_A_BLOCK
         self._phases = names if len(names) > 1 else (None,)
         self._enter(int(np.asarray(place)))
-        if self.phase == "warm_up":  # The next phase is sure to come, so it compiles alongside.
-            self.program(next(name for name in names if name != "warm_up"))
+        if self.phase == "warm_up":
+            # The next phase is sure to come, and in a long run all are. They compile side by side.
+            later = [name for name in names if name != "warm_up"]
+            for name in later if plan.task.budget >= _LONG_RUN * self._dim else later[:1]:
+                self.program(name)
         self.at: Parts[slice] = self._program.facts
         self.size = self.at.mask.stop - self.at.mask.start
         self._no_values = np.zeros(self.size, self._dtype).view(np.uint32)
