@@ -10,6 +10,8 @@ import pytest
 
 import randjax
 
+pytestmark = pytest.mark.optimised
+
 DIM = 5
 KEYS = jax.random.split(jax.random.key(0), 5)
 WEIGHTS = 10 ** np.linspace(0, 2, DIM, dtype=np.float32)
@@ -145,8 +147,8 @@ def test_outliers_cost_little_and_never_become_the_answer():
     [({}, (False, False)), ({"outliers": 0.2}, (True, False)), ({"additive": 0.1}, (False, True))],
 )
 def test_tells_the_kinds_of_noise_apart(noise, kind):
-    for result in solve("cone", 2000, **noise):
-        found = result.state.method.inner.noise
+    for result in solve("cone", 2000, randjax.CMAES(noise=True), **noise):
+        found = result.state.method.handling.noise
         assert (bool(found.outliers), bool(found.stochastic)) == kind
 
 

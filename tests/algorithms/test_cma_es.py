@@ -117,7 +117,9 @@ def test_with_noise_handling_it_goes_on_far_below_the_noise():
     def gaps(noise):
         method, rng = randjax.CMAES(noise=noise), np.random.default_rng(0)
         box = randjax.BlackBox(lambda x: np.sum((x - 1) ** 2) + rng.normal())
-        runs = (randjax.minimize(box, [3, -2], key=key, budget=4000, method=method) for key in KEYS)
+        runs = (
+            randjax.minimize(box, [3, -2], key=key, budget=4000, method=method) for key in KEYS[:5]
+        )
         return np.median([np.sum((run.x - 1) ** 2) for run in runs])
 
     assert gaps(noise=True) < 0.01 < gaps(noise=False)

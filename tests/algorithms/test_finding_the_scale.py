@@ -63,8 +63,10 @@ def test_a_minimum_decades_away_in_each_coordinate(method):
     def fn(x):
         return np.sum((np.log10(x) - [-3, 2, 0.5]) ** 2)
 
-    values = [solve(fn, [1, 1, 1], 300, method, (1e-8, 1e8), seed).value for seed in range(3)]
-    assert np.median(values) < (0.9 if method in MODELS else fn(np.ones(3)) / 2)
+    budget = 500 if method in MODELS else 2000
+    for seed in range(3):
+        result = solve(fn, [1, 1, 1], budget, method, (1e-8, 1e8), seed)
+        np.testing.assert_allclose(result.x, 10 ** np.array([-3, 2, 0.5]), rtol=1e-5)
 
 
 @pytest.mark.parametrize(("budget", "scipy_value"), [(30, 0.11), (60, 0.07), (100, 0.001)])
@@ -128,7 +130,7 @@ def test_a_long_run_fits_one_model_for_several_points_but_not_at_first(budget, w
 
 def test_a_simplex_that_collapses_has_not_converged():
     result = solve(decay, [5e-16, 800, 350], 2000, "nelder_mead", scale=[1, 800, 350])
-    assert result.value < 1e-8 or result.status != randjax.Status.CONVERGED
+    assert result.value > 1 and result.status == randjax.Status.STALLED
     assert solve(bowl, [1, 1, 1], 2000, "nelder_mead").status == randjax.Status.CONVERGED
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from randjax.algorithms.trust_region import floor, meter, model, subproblem
+from randjax.algorithms.trust_region import model, replications, subproblem, warping
 from randjax.algorithms.trust_region.kernel import Kernel, Variances
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -43,7 +43,7 @@ def test_exact_values_give_the_quadratic(seed):
     fitted, _ = refit(z, y, ROWS, False)
     np.testing.assert_allclose(fitted.gradient, gradient, atol=1e-4)
     np.testing.assert_allclose(fitted.hessian, hessian, atol=1e-3)
-    assert not fitted.floored
+    assert not fitted.warped
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -60,24 +60,24 @@ def test_the_size_of_additive_noise_is_learnt_and_no_floor_is_seen():
         rng, z, *_, y = bowl(seed)
         found.append(refit(z, y + 0.1 * rng.normal(size=ROWS), ROWS, True)[0])
     assert np.median([fitted.noise for fitted in found]) == pytest.approx(0.1, rel=0.25)
-    assert not any(fitted.floored for fitted in found)
+    assert not any(fitted.warped for fitted in found)
 
 
 def test_a_floor_is_seen_under_noise_that_shrinks_with_the_value():
     for seed in range(8):
         rng, z, *_ = bowl(seed)
         y = np.sum(z**2, axis=1) * np.exp(rng.normal(size=ROWS))
-        assert refit(z, y - np.median(y), ROWS, True)[0].floored
+        assert refit(z, y - np.median(y), ROWS, True)[0].warped
 
 
 def test_counts_that_share_their_lowest_value_are_offered_no_floor():
     y = jnp.array([0.0, 0.0, 1.0, 3.0, 9.0])
-    assert np.isinf(floor.scales(y, jnp.ones(5, bool), jnp.array(True))[1][1:]).all()
+    assert np.isinf(warping.scales(y, jnp.ones(5, bool), jnp.array(True))[1][1:]).all()
 
 
 def test_a_repeat_undoes_a_lucky_value():
     z = jnp.array([[1.0, 0.0], [0.0, 1.0], [1.0, 0.0], [-1.0, 0.0], [0.0, 0.0]])
-    row, mean = floor.lowest(z, jnp.array([-3.0, -1.0, 2.0, 0.5, -9.0]), jnp.arange(5) < 4)
+    row, mean = warping.lowest(z, jnp.array([-3.0, -1.0, 2.0, 0.5, -9.0]), jnp.arange(5) < 4)
     assert (row, mean) == (1, -1)
 
 
@@ -97,7 +97,7 @@ def test_the_model_doubts_the_direction_that_was_never_sampled():
     _, z, *_ = bowl(0)
     z[:, -1] = 0
     fitted, _ = refit(z, np.sum(z**2, axis=1) + z[:, 0], ROWS, False)
-    doubts = jax.jit(fitted.doubt)(jnp.eye(DIM))
+    doubts = jax.jit(fitted.deviation)(jnp.eye(DIM))
     assert doubts[-1] > 100 * doubts[:-1].max()
 
 
@@ -117,13 +117,13 @@ def test_the_step_is_the_minimum_in_the_ball(seed):
     assert value(step) == pytest.approx(lowest, abs=1e-4)
 
 
-def test_the_meter_gives_each_wanted_point_the_same_streams():
+def test_a_request_gives_each_wanted_point_the_same_streams():
     points, wanted = jnp.arange(4.0)[:, None], jnp.array([True, False, True, True])
-    order, calls = meter.order(points, wanted, jnp.int32(3), jnp.array([5, 2], jnp.int32)), []
+    order, calls = replications.order(points, wanted, jnp.int32(3), jnp.array(True)), []
     while not order.done:
-        asked, mask, streams = jax.jit(meter.request)(order)
+        asked, mask, streams = jax.jit(replications.next_batch)(order)
         calls += zip(asked[mask, 0].tolist(), streams[mask].tolist(), strict=True)
         values = jnp.where(mask, 100 * asked[:, 0] + streams, jnp.inf)
-        order = jax.jit(meter.record)(order, asked, values)
-    assert sorted(calls) == [(point, stream) for point in (0, 2, 3) for stream in (5, 7, 9)]
-    np.testing.assert_allclose(order.values[wanted], [7, 207, 307])
+        order = jax.jit(replications.record)(order, asked, values)
+    assert sorted(calls) == [(point, stream) for point in (0, 2, 3) for stream in range(3)]
+    np.testing.assert_allclose(order.values[wanted], [1, 201, 301])

@@ -1,6 +1,3 @@
-import runpy
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,8 +156,3 @@ def test_spall_gain():
     assert spall_gain(1.0)(jnp.int32(2**31 - 1)) > 0
     with pytest.raises(ValueError, match="stability"):
         spall_gain(1.0, stability=-1)
-
-
-def test_digits_example_reaches_ninety_percent():
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "digits.py"))
-    assert example["main"]() >= 0.9

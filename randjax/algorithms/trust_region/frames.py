@@ -21,7 +21,9 @@ _UNCERTAIN = 0.15
 # In standard deviations of the noise: the span below which the model shows only noise, and the
 # roughness up to which a wider region pays, for a model that shows more and for one that does not.
 _LEAST_SPAN, _TOLERABLE_ROUGHNESS, _BLIND_ROUGHNESS = 3.0, 0.5, 1.5
-_BLINDEST_IN_SCALES = 3.0
+# In scales, the limits to widening under noise: on average if the model shows only noise, and along
+# any coordinate.
+_BLINDEST_IN_SCALES, _LEASH = 3.0, 20.0
 # The factors for each point under noise. Above five dimensions they are spread over (d + 1) / 6.
 _NOISY_GROWTH, _NOISY_SHRINKAGE, _POINTS_TO_LEARN = 1.15, 0.9, 6
 # An axis shrinks as its curvature to this power, and by at most this much in the logarithm.
@@ -99,6 +101,19 @@ def reshaped(
     )
     stretch = jnp.where(informed & jnp.isfinite(jnp.sum(logs)), stretch, 0)
     return frame @ (solution.axes * jnp.exp(stretch - jnp.mean(stretch))[None])
+
+
+def leashed(
+    frame: Float[Array, "d d"], before: Float[Array, "d d"], growth: Float[Array, ""], task: Task
+) -> Float[Array, "d d"]:
+    """The frame, with no extent grown beyond some tens of scales unless a step has earned it.
+
+    Where a coordinate has no effect near the centre, a noisy fit would lengthen it without end.
+    """
+    widest = _LEASH * (task.scale if task.scale_range is None else task.scale_range[1])
+    longest = jnp.maximum(extents_of(before, widest), widest)
+    shares = jnp.minimum(longest / extents_of(frame, widest), 1)
+    return frame * jnp.where(growth < _GROWTH, shares, 1)[:, None]
 
 
 def confined(

@@ -77,6 +77,7 @@ def plan(
     # A mean over few streams has kinks, whose curvature is not the function's.
     blur = jnp.where(kind.shared, _BLUR_OF_KINKS * fit.roughness, fit.noise)
     frame = frames.reshaped(growth * region.frame, solution, gradient, blur, fit.informed)
+    frame = jnp.where(kind.stochastic, frames.leashed(frame, region.frame, growth, task), frame)
     frame, inverse, resolved = frames.confined(frame, centre, scale, task)
     info, span = jnp.finfo(task.dtype), fit.unit * fit.span
     flat = fit.sound & fit.informed & (span <= float(info.eps) * abs(region.value))
