@@ -5,6 +5,7 @@ import dataclasses
 import numbers
 import operator
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,9 +19,10 @@ from randjax.core.algorithm import Algorithm
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder, read_folder
 from randjax.drivers.checkpoints.journal import Event, Journal
-from randjax.drivers.checkpoints.replay import resume
+from randjax.drivers.checkpoints.replay import Diverged, resume
 from randjax.drivers.checkpoints.settings import STUDY, Settings
 from randjax.drivers.plan import Arguments, Plan, make_plan
+from randjax.drivers.stepwise.reservations import Reservations
 from randjax.drivers.stepwise.run import Run
 from randjax.drivers.stepwise.scheduler import TrialScheduler
 from randjax.objectives.objective import describe
@@ -97,6 +99,7 @@ class Study:
         self._unflatten = plan.layout.host_unflattener()
         self._lock = threading.RLock()
         self._folder = None if checkpoint is None else read_folder(checkpoint).absolute()
+        self._reservations = Reservations(self._folder)
         self._journals: list[Journal] = []
         self._events: list[Event] = []  # These stand in for the journals if there is no folder.
         self._id, self._scheduler = uuid.uuid4().hex, None
@@ -119,9 +122,18 @@ class Study:
 
     @property
     def done(self) -> bool:
-        """Whether there is nothing more to ask for. Pending trials may still be told."""
-        with self._up_to_date() as scheduler:
-            return scheduler.left <= 0 or scheduler.run.request is None
+        """Whether there is nothing more to ask for. Pending trials may still be told.
+
+        If it is false, a trial is kept for this thread's `ask` for five seconds. Others who
+        share the study, and find all that is left kept in this way, wait to see if it is taken.
+        """
+        while True:
+            with self._up_to_date() as scheduler:
+                if scheduler.left <= 0 or scheduler.run.request is None:
+                    return True
+                if self._reservations.reserve(scheduler.left):
+                    return False
+            time.sleep(0.01)
 
     @property
     def pending(self) -> list[Trial]:
@@ -142,6 +154,7 @@ class Study:
             with self._changing(scheduler):
                 number, point = scheduler.ask()
                 self._store(Event(number, point, None))
+            self._reservations.release()
             return self._trial(number, point)
 
     def tell(self, trial: Trial | int, value: float) -> None:
@@ -196,10 +209,12 @@ class Study:
             # Another study holds the folder only briefly, but `minimize` holds it to its end.
             brief = bool(self._journals) or holder(self._folder) in (None, STUDY)
             with claim(self._folder, wait=brief) as folder:
-                if self._scheduler is None or not all(j.is_current() for j in self._journals):
-                    self._scheduler = None
-                    self._scheduler = self._load(folder)
-                yield self._scheduler
+                # If catching up is interrupted, the next operation loads the whole folder.
+                scheduler, self._scheduler = self._scheduler, None
+                if scheduler is None or not self._catch_up(scheduler):
+                    scheduler = self._load(folder)
+                self._scheduler = scheduler
+                yield scheduler
 
     @contextlib.contextmanager
     def _changing(self, scheduler: TrialScheduler) -> Iterator[None]:
@@ -228,12 +243,30 @@ class Study:
     def _load(self, folder: Path) -> TrialScheduler:
         checkpoint, dim = Checkpoint(folder, self._plan, self._settings), self._plan.task.dim
         journals = [Journal(folder / name, dim) for name in (Journal.EVALUATIONS, Journal.TRIALS)]
-        told, asked = (journal.events() for journal in journals)
+        self._id, self._checkpoint, self._journals = checkpoint.id, checkpoint, journals
+        return resume(checkpoint, self._plan, self._read_events(), self._begin)
+
+    def _catch_up(self, scheduler: TrialScheduler) -> bool:
+        """Replay what others have added to the journals. Returns whether that was enough."""
+        unread = [journal.unread() for journal in self._journals]
+        if not any(unread):
+            return True
+        if min(unread) < 0 or not self._checkpoint.is_current():
+            return False
+        try:
+            for event in self._read_events():
+                scheduler.replay(event._replace(point=event.point.astype(self._plan.task.dtype)))
+        except Diverged:
+            return False
+        return True
+
+    def _read_events(self) -> list[Event]:
+        """The new records of both journals, in the order in which they happened."""
+        first = self._journals[0].count
+        told, asked = (journal.read() for journal in self._journals)
         placed = [((event.value, 0), event._replace(value=None)) for event in asked]
-        placed += [((position, 1), event) for position, event in enumerate(told)]
-        events = [event for _, event in sorted(placed, key=operator.itemgetter(0))]
-        self._id, self._journals = checkpoint.id, journals
-        return resume(checkpoint, self._plan, events, self._begin)
+        placed += [((position, 1), event) for position, event in enumerate(told, first)]
+        return [event for _, event in sorted(placed, key=operator.itemgetter(0))]
 
     def _begin(self, plan: Plan, earlier: list[Event]) -> TrialScheduler:
         run = Run(plan, earlier, noisy=None, workers=self._workers).start()

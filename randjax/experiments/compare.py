@@ -26,9 +26,9 @@ from randjax.experiments.storage.folder import (
     claim,
     reopen,
     stored_noises,
-    writing,
 )
 from randjax.experiments.storage.manifest import describe_grid
+from randjax.storage.files import atomic_write
 
 # An unfinished cell is saved this often, in seconds, unless saving would take 5% of the time.
 _SAVE_INTERVAL = 10.0
@@ -216,7 +216,7 @@ def _size(grid: Grid, counts: dict[Cell, int]) -> int:
 def _draw(results: Results, path: Path) -> None:
     from randjax.experiments.presentation import figures
 
-    with writing(path) as file:
+    with atomic_write(path) as file:
         figures.save(figures.overview(results), file, "png")
 
 

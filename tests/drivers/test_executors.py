@@ -167,14 +167,6 @@ def test_a_forking_pool_does_not_keep_the_lock(tmp_path):
         assert minimize(box, checkpoint=tmp_path).value == minimize(box, checkpoint=tmp_path).value
 
 
-def test_the_lock_for_windows_excludes_a_second_run_and_leaves_only_litter(tmp_path):
-    with files._lock_by_file(tmp_path, "busy", False):
-        with pytest.raises(ValueError, match="busy"), files._lock_by_file(tmp_path, "busy", False):
-            pass
-        (tmp_path / ".DS_Store").touch()
-        assert minimize(BlackBox(np.sum), checkpoint=tmp_path).success
-
-
 def test_calls_that_hang_or_die_fail_alone_and_no_process_outlives_the_run(tmp_path):
     def fn(x, evaluation):
         (tmp_path / f"{os.getpid()}-{evaluation}").touch()

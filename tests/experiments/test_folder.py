@@ -16,6 +16,7 @@ import randjax
 from randjax.experiments.grid.methods import describe_method
 from randjax.experiments.running import program
 from randjax.experiments.storage import cell_files, folder
+from randjax.storage.locks import LOCK_FILE
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 
@@ -23,7 +24,8 @@ BOTH = ["matyas", "random_search"]
 
 
 def contents(path):
-    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+    files = (file for file in path.rglob("*") if file.is_file() and file.name != LOCK_FILE)
+    return {file: file.read_bytes() for file in files}
 
 
 def assert_same(results, expected):
@@ -224,7 +226,7 @@ def test_a_busy_folder_a_file_and_a_full_disk_are_refused(small, tmp_path, monke
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
     with pytest.raises(ValueError, match=r"need up to 17.7 MB.* has 1.0 MB free"):
         small("matyas", "sphere", seeds=100_000, out=tmp_path / "new")
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == [LOCK_FILE]
 
 
 def test_awkward_labels_stay_inside_the_folder_and_apart(small, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import randjax
+from randjax.storage.locks import LOCK_FILE
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 
@@ -28,7 +29,8 @@ def revised(monkeypatch):
 
 
 def contents(path):
-    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+    files = (file for file in path.rglob("*") if file.is_file() and file.name != LOCK_FILE)
+    return {file: file.read_bytes() for file in files}
 
 
 def scores_of(results, method):

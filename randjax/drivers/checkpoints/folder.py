@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from randjax.drivers.checkpoints.settings import Settings
 from randjax.drivers.plan import Plan
-from randjax.storage.files import atomic_write, holds_files, locked
+from randjax.storage.files import atomic_write, holds_files
+from randjax.storage.locks import locked
 from randjax.variables.columns import Variable, column_names, variables
 from randjax.variables.markers.stored import describe_markers
 
@@ -76,6 +77,11 @@ class Checkpoint:
     @property
     def legs(self) -> list[Leg]:
         return self._manifest.legs
+
+    def is_current(self) -> bool:
+        """Whether the folder still holds this run, and nobody else has begun a leg."""
+        stored = read_manifest(self.path)
+        return (stored.id, stored.legs) == (self.id, self.legs)
 
     def add_leg(self, leg: Leg) -> None:
         self._write(self._manifest._replace(legs=[*self.legs, leg]))

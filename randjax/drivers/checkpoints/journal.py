@@ -3,14 +3,15 @@
 import os
 import struct
 import time
+import warnings
 import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from randjax.storage.files import atomic_write
+from randjax.storage.files import atomic_write, writing_to
 
 # The magic word, then the number of records known to be on disk. The number tells a file cut
 # short afterwards from a last record torn by a kill.
@@ -31,7 +32,7 @@ class Journal:
     """An append-only file of (index, value, point, checksum) records.
 
     Attributes:
-        count: The number of records.
+        count: The records that have been read or appended. Read before the first append.
     """
 
     EVALUATIONS = "evaluations.bin"
@@ -42,19 +43,27 @@ class Journal:
         if not path.exists():
             with atomic_write(path) as file:
                 file.write(_HEADER.pack(_MAGIC, 0))
-        self._records = read_records(path, dim)
-        self.count = self._synced_count = len(self._records)
+        self._record = _record_type(dim)
+        self.count = self._synced_count = 0
         self._synced = time.monotonic()
 
-    def events(self) -> list[Event]:
-        """What the file held when it was opened, in its order."""
-        records = self._records
+    def read(self) -> list[Event]:
+        """The records that this object has not seen yet, in the file's order."""
+        records, intact, promised = _read(self.path, self._record, self.count)
+        records = records[np.logical_and.accumulate(intact)]
+        count = self.count + len(records)
+        if count < promised:
+            raise ValueError(
+                f"{_damage(self.path, count, promised)} Restore it from a copy, or name a new "
+                "folder and pass known=randjax.read_evaluations(old_folder)."
+            )
+        self.count = self._synced_count = count
         columns = records["evaluation"].tolist(), records["x"], records["value"].tolist()
         return list(map(Event, *columns))
 
     def append(self, *events: Event) -> None:
-        with self.path.open("r+b") as file:
-            file.seek(_HEADER.size + self.count * self._records.itemsize)
+        with writing_to(self.path), self.path.open("r+b") as file:
+            file.seek(_HEADER.size + self.count * self._record.itemsize)
             for number, point, value in events:
                 body = struct.pack("<qd", number, value) + point.astype("<f8").tobytes()
                 file.write(body + struct.pack("<I", zlib.crc32(body)))
@@ -65,33 +74,47 @@ class Journal:
     def sync(self) -> None:
         """Force the new records to disk."""
         if self.count > self._synced_count:
-            with self.path.open("r+b") as file:
+            with writing_to(self.path), self.path.open("r+b") as file:
                 os.fsync(file.fileno())
                 file.write(_HEADER.pack(_MAGIC, self.count))
         self._synced_count, self._synced = self.count, time.monotonic()
 
-    def is_current(self) -> bool:
-        """Whether nobody else has added a record."""
-        size = self.path.stat().st_size - _HEADER.size
-        return size // self._records.itemsize == self.count
+    def unread(self) -> int:
+        """How many records others have added, by the file's size. It is negative after a cut."""
+        size = self.path.stat().st_size if self.path.exists() else 0
+        return (size - _HEADER.size) // self._record.itemsize - self.count
 
 
 def read_records(path: Path, dim: int) -> np.ndarray:
-    """A journal's intact records, with the fields `evaluation`, `value` and `x`."""
-    record = np.dtype(
-        [("evaluation", "<i8"), ("value", "<f8"), ("x", "<f8", (dim,)), ("crc", "<u4")]
-    )
-    content = path.read_bytes()
-    if len(content) < _HEADER.size or not content.startswith(_MAGIC):
+    """A journal's intact records, with the fields `evaluation`, `value` and `x`.
+
+    It warns if some that were on disk are lost.
+    """
+    records, intact, promised = _read(path, _record_type(dim), 0)
+    if (count := intact[:promised].sum()) < promised:
+        warnings.warn(f"{_damage(path, count, promised)} The rest are left out.", stacklevel=3)
+        return records[intact]
+    return records[np.logical_and.accumulate(intact)]
+
+
+def _record_type(dim: int) -> np.dtype[np.void]:
+    return np.dtype([("evaluation", "<i8"), ("value", "<f8"), ("x", "<f8", (dim,)), ("crc", "<u4")])
+
+
+def _read(
+    path: Path, record: np.dtype[np.void], start: int
+) -> tuple[np.ndarray, Bool[np.ndarray, " n"], int]:
+    """The records from `start` on, whether each has its checksum, and the header's count."""
+    with path.open("rb") as file:
+        header = file.read(_HEADER.size)
+        file.seek(_HEADER.size + start * record.itemsize)
+        content = file.read()
+    if len(header) < _HEADER.size or not header.startswith(_MAGIC):
         raise ValueError(f"{path} is damaged, or is not a randjax journal.")
-    count = (len(content) - _HEADER.size) // record.itemsize
-    records = np.frombuffer(content, record, count, _HEADER.size)
-    torn = (i for i, row in enumerate(records) if zlib.crc32(row.tobytes()[:-4]) != row["crc"])
-    intact = next(torn, count)
-    _, promised = _HEADER.unpack_from(content)
-    if intact < promised:
-        raise ValueError(
-            f"{path} is truncated or damaged: {intact} of its {promised} evaluations are "
-            "intact. Restore it from a copy, or name a new folder."
-        )
-    return records[:intact]
+    records = np.frombuffer(content, record, len(content) // record.itemsize)
+    intact = np.array([zlib.crc32(row.tobytes()[:-4]) == row["crc"] for row in records], bool)
+    return records, intact, _HEADER.unpack(header)[1]
+
+
+def _damage(path: Path, count: int, promised: int) -> str:
+    return f"{path} is truncated or damaged: {count} of its {promised} records are intact."

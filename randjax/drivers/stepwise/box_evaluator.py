@@ -47,7 +47,7 @@ def run_black_box(
             journal = Journal(checkpoint.path / Journal.EVALUATIONS, plan.task.dim)
             stack.callback(journal.sync)
             # A batched call that a kill tore in two may be in an older journal twice.
-            stored = list({event.number: event for event in journal.events()}.values())
+            stored = list({event.number: event for event in journal.read()}.values())
             run = resume(checkpoint, plan, stored, begin)
         return drive(run, BoxEvaluator(run, caller, journal, stored), watcher, stack.close)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from randjax.experiments.analysis.scores import Scores
 from randjax.experiments.grid.cells import NO_NOISE
-from randjax.experiments.storage.folder import writing
+from randjax.storage.files import atomic_write
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 NOTHING = "–"
@@ -21,7 +21,7 @@ def write_csv(folder: Path, tables: Mapping[str, pd.DataFrame]) -> list[Path]:
     for name, table in tables.items():
         text = table.select_dtypes(exclude=["number", "bool"])
         safe = table.assign(**{str(column): text[column].map(_as_text) for column in text})
-        with writing(folder / f"{name}.csv") as file:
+        with atomic_write(folder / f"{name}.csv") as file:
             safe.to_csv(file, index=False)
     return [folder / f"{name}.csv" for name in tables]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from randjax.experiments.presentation import figures
 from randjax.experiments.presentation.document import Chart, Document, Entry, Table
-from randjax.experiments.storage.folder import writing
+from randjax.storage.files import atomic_write
 
 _MAIN = "evaluation.tex"
 # A longer table breaks across pages, so it cannot be a float.
@@ -53,7 +53,7 @@ def write(document: Document, folder: Path) -> None:
             if isinstance(block, str):
                 lines += [rf"\textbf{{{escape(block)}}}\medskip", ""]
             elif isinstance(block, Chart):
-                with writing(folder / f"{block.name}.pdf") as file:
+                with atomic_write(folder / f"{block.name}.pdf") as file:
                     figures.save(block.figure, file, "pdf")
                 share = min(block.figure.get_figwidth() / _INCHES_ACROSS_THE_TEXT, 1)
                 size = rf"width={share:.2f}\linewidth,height=0.85\textheight,keepaspectratio"
@@ -136,5 +136,5 @@ def _entry(entry: Entry) -> str:
 
 
 def _write(path: Path, text: str) -> None:
-    with writing(path) as file:
+    with atomic_write(path) as file:
         file.write(text.encode())

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from randjax.experiments.presentation import figures
 from randjax.experiments.presentation.document import Chart, Document, Entry, Table
-from randjax.experiments.storage.folder import writing
+from randjax.storage.files import atomic_write
 
 _PIXELS_PER_INCH = 115
 # A longer section starts folded, so that the page stays a few screens long.
@@ -31,7 +31,7 @@ def write(document: Document, path: Path) -> None:
         f"{main}\n</body>\n</html>\n"
     )
     path.parent.mkdir(parents=True, exist_ok=True)
-    with writing(path) as file:
+    with atomic_write(path) as file:
         file.write(page.encode())
 
 

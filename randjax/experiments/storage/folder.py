@@ -6,7 +6,6 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 from randjax.experiments.grid.capacity import spell_size
 from randjax.experiments.grid.cells import ERROR, Cell, Runs
@@ -15,8 +14,9 @@ from randjax.experiments.storage import manifest as manifests
 from randjax.experiments.storage import revisions
 from randjax.experiments.storage.cell_files import read_cell, safe, write_cell
 from randjax.experiments.storage.manifest import Manifest, cell_entries, marks_of
-from randjax.storage.files import TEMPORARY_SUFFIX, atomic_write, holds_files, locked
+from randjax.storage.files import TEMPORARY_SUFFIX, atomic_write, holds_files, writing_to
 from randjax.storage.fingerprint import digest
+from randjax.storage.locks import locked
 
 _CELLS = "cells"
 
@@ -44,7 +44,7 @@ class Folder:
     def write(self, cell: Cell, runs: Runs) -> None:
         """Replace a cell's runs."""
         path, stamp = self._file(cell), self.entries[cell]["stamp"]
-        with _explained(path):
+        with writing_to(path):
             path.parent.mkdir(exist_ok=True)
             write_cell(path, cell, runs, self._marks[cell.dim], stamp)
 
@@ -54,7 +54,7 @@ class Folder:
 
     def write_manifest(self) -> None:
         """Write the manifest, and clear away what killed writes left."""
-        with writing(self.path / manifests.NAME) as file:
+        with atomic_write(self.path / manifests.NAME) as file:
             file.write(json.dumps(self.manifest, indent=2, ensure_ascii=False).encode())
         for parent in (self.path, self.path / _CELLS):
             for leftover in parent.glob(f".{'[0-9a-f]' * 32}{TEMPORARY_SUFFIX}"):
@@ -150,22 +150,3 @@ def check_disk(path: Path, needed: int) -> None:
             f"The results need up to {spell_size(needed)}, and the disk of {path} has "
             f"{spell_size(free)} free. Lower seeds or history, or name another folder."
         )
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[BinaryIO]:
-    """`atomic_write`, with errors that name `path` rather than the temporary file."""
-    with _explained(path), atomic_write(path) as file:
-        yield file
-
-
-@contextlib.contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Could not write {path}: {error.strerror or error}. What was saved before is "
-            "intact, and the same command continues from it.",
-        ) from error
