@@ -175,3 +175,8 @@ def test_the_recorded_step_is_the_one_in_use(small):
     frame = small("adaptive_matyas:step_size=2", "sphere", record=["step_size", "zoom"]).frame
     assert frame.zoom.min() < 0.5
     np.testing.assert_allclose(frame.step_size, 2 * frame.zoom, rtol=1e-5)
+
+
+def test_a_property_that_the_options_leave_undefined_does_not_hide_the_others(small):
+    frame = small("spsa:a=0.01", "sphere", seeds=1, record="a").frame
+    np.testing.assert_allclose(frame.a, 0.01, rtol=1e-5)

@@ -84,7 +84,15 @@ def _children(node: Any) -> Iterator[tuple[Any, Any]]:
         yield from ((name, getattr(node, name)) for name in fields)
         for name in dir(type(node)):
             is_property = isinstance(getattr(type(node), name, None), property)
-            if is_property and name[0] != "_" and _is_numeric(value := getattr(node, name, None)):
+            if is_property and name[0] != "_" and _is_numeric(value := _property(node, name)):
                 yield name, value
     elif isinstance(node, Sequence) and not isinstance(node, str):
         yield from enumerate(node)
+
+
+def _property(node: Any, name: str) -> Any:
+    """Its value, or `None` if it raises, as one may that means nothing under these options."""
+    try:
+        return getattr(node, name)
+    except Exception:
+        return None
