@@ -106,6 +106,10 @@ def estimate_gradients(
         state = EstimateState(jnp.zeros((), jnp.int32), key_data.copy(), jnp.zeros((), dtype))
         if not report:
             return state
+        if not jax.tree.leaves(params):
+            # `optax.tree_map_params` passes an empty tree, to see where the state copies the
+            # parameters. The report has no copy: its flags are scalars.
+            return ReportingState(*state, Report(values=state.value, fast=jnp.array(False)))
         selection = Selection.of(params, mask)
         values = jnp.zeros((SIDES[difference], plan.count(selection.leaves())), dtype)
         fast = [False] * len(selection.positions)

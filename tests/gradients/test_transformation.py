@@ -156,3 +156,13 @@ def test_spall_gain():
     assert spall_gain(1.0)(jnp.int32(2**31 - 1)) > 0
     with pytest.raises(ValueError, match="stability"):
         spall_gain(1.0, stability=-1)
+
+
+@pytest.mark.parametrize("mask", [None, {"w": True, "b": False}])
+def test_mapping_over_the_parameters_passes_the_report_by(mask):
+    params = {"w": jnp.ones(3), "b": jnp.ones(2)}
+    optimiser = optax.chain(estimate_gradients(key=KEY, mask=mask, report=True), optax.trace(0.9))
+    state = optimiser.init(params)
+    mapped = optax.tree_map_params(optimiser, lambda _, name: name, state, {"w": "W", "b": "B"})
+    assert mapped[1].trace == {"w": "W", "b": "B"}
+    assert jax.tree.all(jax.tree.map(np.array_equal, mapped[0], state[0]))
