@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from randjax.experiments.analysis.analysis import Analysis, scores_of
 from randjax.experiments.analysis.pool import shared_seeds
@@ -96,8 +97,23 @@ def panels(
 
 def save(figure: Figure, file: BinaryIO, kind: str) -> None:
     """Write a figure as "png", "svg" or "pdf". The last two keep their text as text."""
+    if kind != "svg":  # An SVG is drawn with the reader's fonts.
+        _warn_of_boxes(figure)
     dpi = min(_DOTS_PER_INCH, math.sqrt(_MOST_PIXELS / figure.get_size_inches().prod()))
     with mpl.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(file, format=kind, dpi=dpi)
     figure.set_layout_engine("none")  # Laying it out is most of the cost of saving it again.
+
+
+def _warn_of_boxes(figure: Figure) -> None:
+    """One warning for the figure, where Matplotlib would give one for each character."""
+    _, missing = style.fonts_for("".join(text.get_text() for text in figure.findobj(Text)))
+    if missing:
+        warnings.warn(
+            f"No font that Matplotlib knows has {''.join(sorted(missing))!r}, so the figure shows "
+            "boxes there. Install one, such as a Noto font, and delete the font list in "
+            f"{mpl.get_cachedir()}. The HTML report uses the browser's fonts.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

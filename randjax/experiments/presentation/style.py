@@ -1,6 +1,5 @@
 """How plots look: a steady style for each method, and labels that stay text."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import matplotlib as mpl
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.font_manager import FontProperties
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers help in print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -15,15 +15,6 @@ _MARKERS = "osD^vPX<>*"
 _DASHES = ("-", "--", "-.", ":")
 _POINTS_PER_LINE = 10
 _LEAST_PLAIN_RATIO = 100
-_WIDE_FONTS = (
-    "CJK",
-    "WenQuanYi",
-    "Arial Unicode",
-    "Hiragino Sans",
-    "YaHei",
-    "Malgun",
-    "Droid Sans",
-)
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -46,14 +37,28 @@ def literal(text: str) -> dict[str, Any]:
     """Text properties under which `text` is drawn as written, whatever its script."""
     properties: dict[str, Any] = {"parse_math": False, "usetex": False}
     if not text.isascii():
-        properties["fontfamily"] = [*mpl.rcParams["font.family"], *_fallback_fonts()]
+        properties["fontfamily"] = fonts_for(text)[0]
     return properties
 
 
-@functools.cache
-def _fallback_fonts() -> list[str]:
-    names = sorted(font_manager.get_font_names())
-    return [name for name in names if any(part in name for part in _WIDE_FONTS)][:3]
+def fonts_for(text: str) -> tuple[list[str], set[str]]:
+    """The font families that draw `text`, the user's first, and the characters that none has."""
+    own = mpl.rcParams["font.family"]
+    families, missing = list(own), {letter for letter in text if letter.isprintable()}
+    for family in [*own, *_installed_fonts()]:
+        if not missing:
+            break
+        font = font_manager.get_font(font_manager.findfont(FontProperties(family=[family])))
+        if drawn := {letter for letter in missing if font.get_char_index(ord(letter))}:
+            families.append(family)
+            missing -= drawn
+    return list(dict.fromkeys(families)), missing
+
+
+def _installed_fonts() -> list[str]:
+    """The families with a regular weight, less Last Resort, which draws any character as a box."""
+    regular = (it for it in font_manager.fontManager.ttflist if it.weight in (400, 500, "normal"))
+    return sorted({font.name for font in regular if "Last Resort" not in font.name})
 
 
 def add_legend(owner: Any, handles: Sequence[Any], **options: Any) -> None:
