@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -72,13 +72,28 @@ def option(
     )
 
 
-def check_fields(module: eqx.Module) -> None:
-    """Raise if a field declared with `number` or `option` holds an invalid value."""
+def check_fields(
+    module: eqx.Module, values_of: Callable[[Any], Sequence[Any]] = lambda value: [value]
+) -> None:
+    """Raise if a field declared with `number` or `option` holds an invalid value.
+
+    Args:
+        values_of: The values to check for what a `number` holds, if that may stand for several.
+    """
     for field in dataclasses.fields(module):
         if rule := field.metadata.get("rule"):
             if isinstance(rule, _OptionRule) and field.type in (float, "float"):
                 rule = dataclasses.replace(rule, whole=False)
-            rule.check(f"{type(module).__name__}: {field.name}", getattr(module, field.name))
+            held = getattr(module, field.name)
+            for value in values_of(held) if isinstance(rule, _NumberRule) else [held]:
+                name = f"{type(module).__name__}: {field.name}"
+                rule.check(name, value if value is held else rule.convert(value))
+
+
+def has_hyperparameters(node: Any) -> bool:
+    """Whether `node` has a field that was declared with `number` or `option`."""
+    fields = dataclasses.fields(node) if isinstance(node, eqx.Module) else ()
+    return any("rule" in field.metadata for field in fields)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -107,6 +122,8 @@ class _NumberRule:
     schedule: bool
 
     def convert(self, value: Any) -> Any:
+        if isinstance(value, eqx.Module):  # a schedule or a marker
+            return value
         if is_traced(value) and not callable(value):
             return jnp.asarray(value, int if self.integer else None)
         try:

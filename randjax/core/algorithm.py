@@ -22,7 +22,7 @@ from randjax.objectives.black_box import BlackBox
 from randjax.objectives.objective import Objective, describe
 from randjax.objectives.values import real_array
 from randjax.variables.layout import Layout
-from randjax.variables.markers import Marker
+from randjax.variables.markers import Choice, Marker, is_marker
 
 
 class Algorithm(Hooks):
@@ -37,7 +37,7 @@ class Algorithm(Hooks):
     """
 
     def __check_init__(self) -> None:
-        check_fields(self)
+        check_fields(self, _extremes)
 
     def __hash__(self) -> int:
         # `jax.jit(algorithm.step)` needs a hash, and arrays have none.
@@ -149,6 +149,18 @@ class Algorithm(Hooks):
         return transitions.done(self, state)
 
 
+def _extremes(value: Any) -> list[Any]:
+    """A hyperparameter's value or, in a method that serves as `x0`, the extremes of its marker."""
+    if not is_marker(value):
+        return [value]
+    if is_traced(value):
+        return []
+    if isinstance(value, Choice):
+        return list(value.table if value.objects is None else value.objects.items)
+    sides = value.lower, value.upper
+    return [value.value, *(np.where(np.isfinite(side), side, value.value) for side in sides)]
+
+
 def _check_asked(state: State, batch: Any) -> None:
     """A method's update is right only for the points that it proposed."""
     cure = "For evaluations of your own, use known= in randjax.minimize or randjax.Study."
@@ -178,6 +190,11 @@ def _is_value_of(marker: Marker | None, leaf: Any, coordinates: np.ndarray) -> b
 def check_fit(algorithm: Algorithm, dim: int, budget: int | None) -> None:
     """Raise if `algorithm` cannot run in `dim` dimensions within `budget`."""
     for field in dataclasses.fields(algorithm):
+        if is_marker(getattr(algorithm, field.name)):
+            raise ValueError(
+                f"{type(algorithm).__name__}: {field.name} is a marker, so this method can be "
+                "searched as x0, but cannot run. Give it a number."
+            )
         shape = getattr(getattr(algorithm, field.name), "shape", ())
         if field.metadata.get("per_coordinate") and shape not in ((), (dim,)):
             raise ValueError(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from randjax.checks.fields import is_traced
 from randjax.variables.labels import Labels, is_pandas, numbers_of
-from randjax.variables.leaves import is_model, is_plain_number, searched_leaves
+from randjax.variables.leaves import MARKED, is_model, is_plain_number, searched_leaves
 from randjax.variables.markers import Choice, Marker, is_marker
 
 
@@ -56,7 +56,7 @@ class Layout(eqx.Module):
         markers = {i: leaf for i, leaf in enumerate(leaves) if is_marker(leaf)}
         leaves = list(map(_plain, leaves))
         # Within a module only floats are searched, whatever a marker's start is.
-        bare = [np.zeros(()) if i in markers else leaf for i, leaf in enumerate(leaves)]
+        bare = [MARKED if i in markers else leaf for i, leaf in enumerate(leaves)]
         flags = searched_leaves(jax.tree.unflatten(treedef, bare))
         searched = [i for i, flag in enumerate(flags) if flag or i in markers]
         sizes = [math.prod(np.shape(leaves[i])) for i in searched]

@@ -14,6 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from randjax.checks.fields import has_hyperparameters
+
+# It stands for a marker in the tree that `searched_leaves` is given.
+MARKED = np.zeros(())
+
 
 def is_plain_number(node: Any) -> bool:
     """Whether `node` is a scalar with no dtype of its own, or a NumPy scalar."""
@@ -41,6 +46,9 @@ def searched_leaves(x0: PyTree) -> list[bool]:
             flags.append(_is_real(node))
             if not flags[-1]:
                 _check_left_out(f"x0{jax.tree_util.keystr(path)}", node)
+        elif has_hyperparameters(node) and any(leaf is MARKED for leaf in leaves):
+            # The method's other numbers have limits, which the search would not know.
+            flags.extend(leaf is MARKED for leaf in leaves)
         elif any(map(eqx.is_inexact_array, leaves)):
             # Beside arrays, a module's Python floats are settings, such as a dropout rate.
             flags.extend(_parameters(node, eqx.is_inexact_array))

@@ -163,3 +163,23 @@ def test_compare_scores_plain_values(on_host):
     frame = randjax.compare(["random_search"], [problem], seeds=2, budget=40).frame
     last = frame[frame.evaluations == 40]
     assert last.regret.tolist() == last.distance.tolist() == [0, 0]
+
+
+def test_a_method_is_searched_in_its_marked_hyperparameters_alone():
+    def miss(method):
+        return np.log(method.step_size / 0.05) ** 2 + method.threshold
+
+    x0 = randjax.Matyas(step_size=Real(1.0, lower=1e-3, upper=10, log=True))
+    found = randjax.minimize(BlackBox(miss), x0, key=KEY, budget=100, method=METHOD).x
+    assert type(found) is randjax.Matyas and found.threshold == 0
+    assert found.step_size == pytest.approx(0.05, rel=0.01)
+    with pytest.raises(ValueError, match="step_size is a marker"):
+        randjax.minimize(jnp.sum, 1.0, key=KEY, budget=10, method=x0)
+
+
+@pytest.mark.parametrize(
+    "marker", [Real(1.0, lower=-1), Integer(1, lower=0, upper=3), Choice([1.0, -1.0])]
+)
+def test_a_marker_in_a_method_keeps_to_the_valid_values(marker):
+    with pytest.raises(ValueError, match="step_size must be above 0"):
+        randjax.Matyas(step_size=marker)
