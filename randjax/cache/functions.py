@@ -15,8 +15,9 @@ from randjax.cache.drafts import Draft, Trace, draft
 from randjax.cache.forms import Form, on_arrays, specs_from, specs_of, take_apart
 from randjax.cache.keys import source_key
 from randjax.cache.memory import is_plain_call, memory, remembered
-from randjax.cache.programs import fetch, fetch_by_trace, on_cpu
+from randjax.cache.programs import fetch, fetch_by_trace
 from randjax.checks.fields import is_traced
+from randjax.compiler.devices import on_cpu
 from randjax.compiler.options import quick_options
 
 T = TypeVar("T")

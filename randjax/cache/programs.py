@@ -5,7 +5,7 @@ import functools
 import gc
 import hashlib
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from randjax.cache.keys import SourceKey, source_key
 from randjax.cache.memory import memory, remembered
 from randjax.compiler import serializing
 from randjax.compiler.background import Compilation, noting_interrupts
+from randjax.compiler.devices import on_cpu
 from randjax.compiler.options import compile_with
 
 # Any other call out of a program may be to an address that only this process has.
@@ -70,17 +71,6 @@ def fetch_by_trace(build: Callable[[], Draft]) -> CachedProgram:
     """The program that `build()` drafts now, for the CPU."""
     with on_cpu() as device, noting_interrupts():
         return _Finder(build, (), device, None).by_tracing()
-
-
-@contextlib.contextmanager
-def on_cpu() -> Iterator[Any]:
-    """Compute on the CPU, which has float64 and no delay, unless JAX was told to leave it out."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        device = jax.local_devices()[0]
-    with jax.default_device(device):
-        yield device
 
 
 def _find(build: Any, settings: tuple[Any, ...], devices: tuple[Any, ...]) -> CachedProgram:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from randjax.checks.fields import is_traced
+from randjax.compiler.devices import targets_cpu
 
 T = TypeVar("T")
 
@@ -75,7 +76,7 @@ def sequential_cond(
     if isinstance(condition, bool):
         return change(value, *inputs) if condition else value
     # With jit disabled, `custom_vmap` would still compile the change, and anew at each call.
-    if jax.default_backend() != "cpu" or not is_traced(condition, value, inputs):
+    if not targets_cpu() or not is_traced(condition, value, inputs):
         return alone(condition, value, inputs)
     run = jax.custom_batching.custom_vmap(alone)
 
@@ -108,7 +109,7 @@ def fusion_barrier(tree: T) -> T:
     XLA's CPU compiler otherwise repeats a cheap sum in every element that depends on it, which
     can make a step, and its compilation, many times slower. It cannot fuse across a branch.
     """
-    if jax.default_backend() != "cpu":
+    if not targets_cpu():
         return tree
     return jax.lax.cond(_hidden(True), _same, _hidden, tree)
 
@@ -119,7 +120,7 @@ def own_kernel(compute: Callable[..., Array], *inputs: Array) -> Array:
     Unlike `fusion_barrier`, it puts the work itself in the branch. The result must have a shape
     to which the first input broadcasts.
     """
-    if jax.default_backend() != "cpu":
+    if not targets_cpu():
         return compute(*inputs)
     jitted = jax.jit(compute)
     like = jitted.eval_shape(*inputs)

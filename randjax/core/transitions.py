@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from randjax.checks.fields import is_traced
 from randjax.compiler.control_flow import fusion_barrier, select
+from randjax.compiler.devices import full_precision
 from randjax.core import screening
 from randjax.core.hooks import Hooks, revisions
 from randjax.core.state import Batch, Guide, Info, Origin, State, flat_points, safe_points
@@ -25,13 +26,19 @@ _MAX_IDLE_STEPS = 10_000
 _MAX_SPARED_STEPS = 1000
 
 
+def _call(algorithm: Hooks, hook: str, *arguments: Any) -> Any:
+    """Call a hook in the dtype of the task, which is its last argument, and at full precision."""
+    with full_precision():
+        return getattr(cast_floats(algorithm, arguments[-1].dtype), hook)(*arguments)
+
+
 @jit_when_eager
 def begin(
     algorithm: Hooks, key: PRNGKeyArray, task: Task, layout: Layout, limit: Int[ArrayLike, ""]
 ) -> State:
     """The state before the first evaluation."""
     task, layout = jax.tree.map(jnp.asarray, (task, layout))
-    method = cast_floats(algorithm, task.dtype).start(key, task)
+    method = _call(algorithm, "start", key, task)
     zero = jnp.zeros((), jnp.int32)
     return State(
         method=strongly_typed(method, task),
@@ -80,7 +87,7 @@ def propose(
     A driver's loop condition already proves `running`; its plain `True` saves the masking.
     """
     task = state.task
-    proposal = cast_floats(algorithm, task.dtype).propose(key, state.method, task)
+    proposal = _call(algorithm, "propose", key, state.method, task)
     batch = proposal if isinstance(proposal, Batch) else Batch(proposal)
     if batch.x.ndim != 2 or batch.x.shape[1] != task.dim:
         raise ValueError(
@@ -149,7 +156,7 @@ def absorb(
 ) -> tuple[State, Float[Array, " b"]]:
     """The state after a batch, and the values as the method saw them."""
     state, flat, values = _tidy(state, batch, values)
-    method = cast_floats(algorithm, state.task.dtype).update(state.method, flat, values, state.task)
+    method = _call(algorithm, "update", state.method, flat, values, state.task)
     method = conform(state.method, method, algorithm, "update")
 
     count = jnp.sum(batch.mask, dtype=jnp.int32)
@@ -188,7 +195,7 @@ def inform(
     real = jnp.all(jnp.isfinite(points), axis=1) & task.contains(points)
     points = jnp.where(real[:, None], points, jnp.nan)
     values = jnp.where(real & jnp.isfinite(values), values, jnp.inf)
-    method = cast_floats(algorithm, task.dtype).inform(state.method, points, values, task)
+    method = _call(algorithm, "inform", state.method, points, values, task)
     method = conform(state.method, method, algorithm, "inform")
     if state._recall is not None:
         recall, _ = state._recall.exchange(task.snap(points), values, real)
@@ -200,7 +207,7 @@ def inform(
 def answer(algorithm: Hooks, state: State) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """The method's estimate, or the lowest point seen while it has no finite one."""
     task = state.task
-    x, value = cast_floats(algorithm, task.dtype).estimate(state.method, task)
+    x, value = _call(algorithm, "estimate", state.method, task)
     estimate = task.snap(task.clip(jnp.asarray(x, task.dtype))), jnp.asarray(value, task.dtype)
     usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(x)) & jnp.isfinite(state.best_value)
     if (repairer := screening.repairer_of(state)) is not None:
@@ -211,7 +218,7 @@ def answer(algorithm: Hooks, state: State) -> tuple[Float[Array, " d"], Float[Ar
 
 def converged(algorithm: Hooks, state: State) -> Bool[Array, ""]:
     """Whether the method has stopped, or asks for no more evaluations."""
-    stopped = cast_floats(algorithm, state.task.dtype).converged(state.method, state.task)
+    stopped = _call(algorithm, "converged", state.method, state.task)
     return stopped | (
         state._idle_steps
         >= (_MAX_SPARED_STEPS if screening.is_screened(state) else _MAX_IDLE_STEPS)
@@ -220,7 +227,7 @@ def converged(algorithm: Hooks, state: State) -> Bool[Array, ""]:
 
 def collapsed(algorithm: Hooks, state: State) -> Bool[Array, ""] | bool:
     """Whether the method's stop, if it has stopped, is no sign of a minimum."""
-    return cast_floats(algorithm, state.task.dtype).collapsed(state.method, state.task)
+    return _call(algorithm, "collapsed", state.method, state.task)
 
 
 @jit_when_eager
@@ -232,7 +239,7 @@ def done(algorithm: Hooks, state: State) -> Bool[Array, ""]:
 def phase_of(algorithm: Hooks, state: State) -> tuple[tuple[str, ...], Int[Array, ""]]:
     """The names of the method's phases, and the place among them of the one that `state` is in."""
     task = state.task.replace(phases=None)
-    flags = cast_floats(algorithm, task.dtype).phases(state.method, task)
+    flags = _call(algorithm, "phases", state.method, task)
     return tuple(flags), jnp.argmax(jnp.array(list(flags.values()))).astype(jnp.int32)
 
 

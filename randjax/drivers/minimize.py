@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from randjax.checks.fields import is_traced
+from randjax.compiler.devices import on_cpu
 from randjax.core.algorithm import Algorithm
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim
@@ -125,10 +126,10 @@ def _optimize(
     args = args if isinstance(args, tuple) else (args,)  # as in SciPy
     drive: Callable[..., Result]
     if isinstance(fn, BlackBox):
-        if _under_transformation(args, given):
-            raise TypeError("A BlackBox runs as ordinary Python, so not under jit or vmap.")
         seeded = takes_keyword(fn.fn, "rng", 1 + len(args))
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_cpu():
+            if _under_transformation(args, given):
+                raise TypeError("A BlackBox runs as ordinary Python, so not under jit or vmap.")
             plan = make_plan(given, sign=sign, deterministic=False, seeded=seeded, on_host=True)
         kind, drive = BLACK_BOX, run_black_box
     else:

@@ -14,7 +14,8 @@ from randjax import registry, sampling
 from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import is_traced, whole_number
 from randjax.checks.keys import as_threefry, neighbour, neighbour_words, read_key
-from randjax.core import screening, transitions
+from randjax.compiler.devices import on_cpu
+from randjax.core import evaluation, screening, transitions
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.constraints.repair import Repairer
@@ -108,6 +109,11 @@ class Plan(eqx.Module):
     def noise_key(self, step: Int[Array, ""] | int) -> PRNGKeyArray:
         return neighbour(self.key, lane=_NOISE, step=step)
 
+    def host_seed(self) -> list[int]:
+        """The entropy for a host run's NumPy generators."""
+        with on_cpu():
+            return evaluation.host_seed(self.noise_key(0))
+
     def confirm_key(self, step: Int[Array, ""]) -> PRNGKeyArray:
         return neighbour(self.key, lane=_CONFIRM, step=step)
 
@@ -170,7 +176,8 @@ class Plan(eqx.Module):
         """This plan for a new search, with draws of its own, after `spent` evaluations."""
         least = self.algorithm.required_evaluations(self.task.dim)
         left: Any = np.int32(max(int(self.task.budget) - spent, least))
-        key = sampling.fold_in(self.key, spent)
+        with on_cpu():
+            key = sampling.fold_in(self.key, spent)
         return dataclasses.replace(self, key=key, task=self.task.replace(budget=left))
 
 

@@ -15,6 +15,7 @@ import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from randjax.checks.fields import whole_number
+from randjax.compiler.devices import on_cpu
 from randjax.core.algorithm import Algorithm
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint, Folder, claim, holder, read_folder
@@ -91,7 +92,7 @@ class Study:
         if maximize not in (False, True):
             raise ValueError(f"maximize must be True or False, got {maximize!r}.")
         self._workers = whole_number("workers", workers, at_least=1)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_cpu():
             plan = make_plan(
                 given, sign=-1 if maximize else 1, deterministic=False, seeded=False, on_host=True
             )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
+from randjax.compiler.devices import targets_cpu
 from randjax.gradients import programs
 
 _LOG = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ def largest_batch(probe: Any, *, shares_weights: bool) -> int:
         return 1
     equations = list(programs.equations(batched))
     widest = max(1, *(_bytes_a_probe(equation.outvars) for equation in equations))
-    if jax.default_backend() != "cpu":
+    if not targets_cpu():
         return max(_ACCELERATOR_BYTES // widest, 1)
     if any(e.primitive.name in _FACTORISATIONS and _bytes_a_probe(e.invars) for e in equations):
         return 1

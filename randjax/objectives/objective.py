@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree, Real
 
+from randjax.compiler.devices import full_precision
+
 
 def takes_keyword(fn: Callable[..., Any], name: str, positional_count: int = 1) -> bool:
     """Whether `fn` has a parameter `name` still free after its positional arguments."""
@@ -83,7 +85,8 @@ class Objective(eqx.Module):
             keywords["evaluation"] = evaluation
         generators = _global_generator_states()
         try:
-            value = self.fn(x, *self.args, **keywords)
+            with full_precision():
+                value = self.fn(x, *self.args, **keywords)
         except Exception as error:
             if not is_tracing_error(error):
                 raise

@@ -14,6 +14,7 @@ from jax.extend.backend import get_backend
 import randjax
 from randjax.cache import memory, programs
 from randjax.cache.functions import trace_function
+from randjax.compiler.devices import on_cpu
 
 KEY, X0 = jax.random.key(0), np.zeros(2, np.float32)
 VECTOR = jax.ShapeDtypeStruct((20,), np.float32)
@@ -40,7 +41,7 @@ PATHS = {
 @pytest.mark.parametrize("path", PATHS)
 def test_an_objective_is_traced_again_and_its_old_programs_are_freed(path, monkeypatch):
     monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
-    with programs.on_cpu():
+    with on_cpu():
         monkeypatch.setattr(memory.memory(), "with_user_code", memory.Recent(1))
     counts = []
     for now.value in (1.0, 3.0):

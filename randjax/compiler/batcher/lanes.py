@@ -30,6 +30,7 @@ from randjax.compiler.batcher.dependence import (
     vmap_last,
 )
 from randjax.compiler.batcher.lane_rules import RULES, Value, bind
+from randjax.compiler.devices import targets_cpu
 
 T = TypeVar("T")
 _LOG = logging.getLogger(__name__)
@@ -63,7 +64,7 @@ def seeds_last(fn: Callable[[], T]) -> T:
         return [_moved(value, -1, 0).array for value in results], flags_of(results)
 
     run: Any = plain
-    if is_on("RANDJAX_SEEDS_LAST") and jax.default_backend() == "cpu" and not traced.effects:
+    if is_on("RANDJAX_SEEDS_LAST") and targets_cpu() and not traced.effects:
         run = jax.custom_batching.custom_vmap(plain)
         run.def_vmap(rule)
     results = run(*map(_without_gradient, traced.consts))

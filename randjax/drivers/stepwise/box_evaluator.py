@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from randjax.core.evaluation import host_seed, host_stream_seed
+from randjax.core.evaluation import host_stream_seed
 from randjax.core.result import Result
 from randjax.drivers.checkpoints.folder import Checkpoint
 from randjax.drivers.checkpoints.journal import Event, Journal
@@ -34,7 +34,7 @@ def run_black_box(
     """Search, then confirm, continuing from the checkpoint's journal if there is one."""
     workers = box.workers or 1
     plan = plan.for_workers(workers)
-    caller = Caller(box, args, plan.layout, host_seed(plan.noise_key(0)))
+    caller = Caller(box, args, plan.layout, plan.host_seed())
 
     def begin(plan: Plan, earlier: Sequence[Event] = ()) -> Run:
         return Run(plan, earlier, noisy=caller.noisy or None, workers=workers).start()

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import jax
 
-from randjax.core.evaluation import host_seed
 from randjax.core.result import Result
 from randjax.drivers.plan import Arguments, make_plan
 from randjax.drivers.stepwise.box_evaluator import BoxEvaluator
@@ -64,7 +63,7 @@ def _begin(
         seeded = takes_keyword(box.fn, "rng", 1)
         plan = make_plan(given, sign=1, deterministic=False, seeded=seeded, on_host=True)
     workers = box.workers or 1
-    caller = Caller(box, (), plan.layout, host_seed(plan.noise_key(0)))
+    caller = Caller(box, (), plan.layout, plan.host_seed())
     stack.enter_context(caller.running())
     run = Run(plan.for_workers(workers), noisy=caller.noisy or None, workers=workers, in_block=True)
     return run.start(), BoxEvaluator(run, caller)

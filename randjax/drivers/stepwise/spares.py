@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from randjax.core.evaluation import host_seed
 from randjax.core.state import State
 from randjax.drivers.plan import Plan
 from randjax.drivers.stepwise.cache import Point
@@ -31,7 +30,7 @@ class SpareSampler:
     def __init__(self, plan: Plan) -> None:
         self.numbers: set[int] = set()
         self._recent: collections.deque[Point] = collections.deque(maxlen=2 * plan.task.dim + 2)
-        self._seed = host_seed(plan.noise_key(0))
+        self._seed = plan.host_seed()
         self._log_radius, self._lowest = 0.0, math.inf
 
     def note_proposal(self, point: Point) -> None:

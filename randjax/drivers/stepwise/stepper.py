@@ -11,8 +11,9 @@ from jaxtyping import Bool, Float, Int
 
 from randjax.cache.forms import specs_of, take_apart
 from randjax.cache.functions import cached
-from randjax.cache.programs import CachedProgram, fetch, on_cpu
+from randjax.cache.programs import CachedProgram, fetch
 from randjax.compiler import blas
+from randjax.compiler.devices import on_cpu
 from randjax.compiler.packing import count_words, pack
 from randjax.core import transitions
 from randjax.core.state import State

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from randjax.cache.drafts import Draft, draft
 from randjax.cache.programs import CachedProgram, fetch
 from randjax.compiler.blas import has_batched_lapack
+from randjax.compiler.devices import full_precision
 from randjax.compiler.options import FOR_SEEDS
 from randjax.experiments.grid.subjects import Subject
 from randjax.experiments.running.jobs import join_numbers
@@ -50,6 +51,7 @@ def prepare(shape: Shape, devices: tuple[Any, ...]) -> tuple[CachedProgram, floa
 def _build(shape: Shape, devices: tuple[Any, ...]) -> Draft:
     """The block, for one CPU device if none is named. Its fact is whether it must run alone."""
 
+    @full_precision()  # The instance and the scores need it, as the search does.
     def one_run(words: Any, numbers: list[Any], noise_numbers: list[Any], place: Any) -> Any:
         keys = jax.random.wrap_key_data(words, impl=shape.key_kind)
         if isinstance(shape.problem, Family):

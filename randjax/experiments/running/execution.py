@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 
 from randjax.cache.memory import begin_plain_call
-from randjax.experiments.grid.capacity import core_count
+from randjax.compiler.devices import core_count
 from randjax.experiments.running.host import run_on_host
 from randjax.experiments.running.jobs import Job, Part
 from randjax.experiments.running.program import CPU_WIDTH, Program
