@@ -1,5 +1,6 @@
 """SciPy's rules for a custom method."""
 
+import concurrent.futures
 import functools
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 from scipy import optimize
 
 import randjax
+from randjax.compiler.devices import core_count
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 OPTIONS = {"maxfev": 400, "method": "adaptive_matyas"}
@@ -55,10 +57,57 @@ def test_both_styles_of_callback_and_maxiter():
             raise StopIteration
 
     halted = minimize(callback=halt)
-    assert (halted.status, halted.success, halted.nfev) == (99, False, 5)
+    assert (halted.status, halted.success, halted.nfev) == (99, False, 5 * 3)
     seen = []
     limited = minimize(callback=seen.append, options={"maxiter": 7})
     assert limited.nit == len(seen) == 7 and np.array_equal(seen[-1], limited.x)
+
+
+def test_reaching_maxiter_is_no_success():
+    """statsmodels sends 35, and reports `success` as convergence."""
+    for options in ({"maxiter": 35}, {"maxiter": 35, "maxfev": 35 * 3}):
+        result = minimize(options=options)
+        assert (result.nit, result.nfev, result.status, result.success) == (35, 35 * 3, 1, False)
+        assert "maxiter" in result.message
+    assert minimize(options={"maxiter": 1000}).success
+
+
+def test_no_iterations_measure_the_start():
+    result = minimize(x0=(3, 1), options={"maxiter": 0}, callback=lambda x: 1 / 0)
+    assert (result.x.tolist(), result.fun, result.nit, result.nfev) == ([3, 1], 4, 0, 1)
+    assert not result.success
+
+
+@pytest.mark.parametrize("name", ["max_nfev", "maxfun"])
+def test_other_names_for_the_budget(name):
+    assert minimize(options={"maxfev": None, name: 30}).nfev == 30
+    assert minimize(options={name: 500}).nfev == 400
+
+
+def test_workers_may_be_a_map():
+    expected = minimize(args=(2,), options={"maxfev": 30})
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        for workers in (map, pool.map):
+            result = minimize(args=(2,), options={"maxfev": 30, "workers": workers})
+            assert result.fun == expected.fun and result.nfev == 30
+    with pytest.raises(ValueError, match="leave out timeout"):
+        minimize(options={"workers": map, "timeout": 1})
+
+
+def test_minus_one_worker_is_one_for_each_core(monkeypatch):
+    counts = []
+
+    def inline(fn, workers):
+        counts.append(workers)
+        return randjax.BlackBox(fn)
+
+    monkeypatch.setitem(randjax.scipy_method.__globals__, "BlackBox", inline)
+    assert minimize(options={"workers": -1}).success and counts == [core_count()]
+
+
+def test_as_the_local_search_of_a_global_method():
+    local = {"method": randjax.scipy_method, "options": OPTIONS | {"maxfev": 100}}
+    assert optimize.basinhopping(bowl, [0, 0], niter=1, minimizer_kwargs=local).fun < 1e-3
 
 
 def test_unknown_keywords_are_ignored():
@@ -70,11 +119,13 @@ def test_unknown_keywords_are_ignored():
     "constraints",
     [
         {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)},
+        {"type": "ineq", "fun": lambda x, a, b: a - b * x.sum(), "args": np.array([2.0, 2.0])},
+        {"type": "ineq", "fun": lambda x, a: a + 1 - x.sum(), "args": np.zeros(1)},
         ({"type": "eq", "fun": lambda x: x.sum() - 1},),
         optimize.LinearConstraint([1, 1], ub=1),
         [optimize.NonlinearConstraint(lambda x: x @ x, 0, 0.5)],
     ],
-    ids=["ineq", "eq", "linear", "nonlinear"],
+    ids=["ineq", "array of args", "one zero as args", "eq", "linear", "nonlinear"],
 )
 def test_constraints_give_the_answer_of_slsqp(constraints):
     result = minimize(constraints=constraints)
@@ -104,6 +155,8 @@ def test_seeds_repeat_and_no_finite_value_is_no_success():
 
     assert run(1) == run(1, "rng") == run(jax.random.key(1), "key")
     assert run(1) == run(1) != run(2) and run(np.random.default_rng(0)) != run(None)
+    large = [0, 2**32, 2**33, 2**63, 2**128, np.random.SeedSequence(1), [1, 2]]
+    assert len({run(seed) for seed in large}) == len(large) and run(2**128) == run(2**128)
     assert minimize(lambda x: np.nan).status == 3
 
 

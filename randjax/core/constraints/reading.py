@@ -53,7 +53,8 @@ def _read_part(item: Any, layout: Layout) -> Part:
         kind = str(item.get("type")).lower()
         if kind not in ("eq", "ineq"):
             raise ValueError(f"A constraint's type must be 'eq' or 'ineq', got {kind!r}.")
-        rule = _with_args(item["fun"], item["args"]) if item.get("args") else item["fun"]
+        args = () if item.get("args") is None else item["args"]
+        rule = _with_args(item["fun"], args) if len(args) else item["fun"]
         return Part(rule, np.zeros(()), np.array(0.0 if kind == "eq" else np.inf))
     if callable(item):
         return Part(item, np.array(-np.inf), np.zeros(()))
