@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import check_fields, is_traced
+from randjax.checks.forks import check_not_forked
 from randjax.checks.keys import as_threefry, read_key
 from randjax.core import transitions
 from randjax.core.constraints.start import constrain
@@ -62,6 +63,7 @@ class Algorithm(Hooks):
         schedules are fitted to 1,000 evaluations a dimension. `constraints` must be JAX functions
         here; if no feasible point is found, the run is `done` from the start.
         """
+        check_not_forked()
         begin_plain_call()
         budget = None if budget is None else read_budget(budget)
         task, layout, _ = read_task(x0, bounds, scale, budget)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from randjax import registry, sampling
 from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import is_traced, whole_number
+from randjax.checks.forks import check_not_forked
 from randjax.checks.keys import as_threefry, neighbour, neighbour_words, read_key
 from randjax.compiler.devices import on_cpu
 from randjax.core import evaluation, screening, transitions
@@ -190,6 +191,7 @@ def make_plan(
         seeded: The objective takes its random numbers from the run.
         on_host: The constraints are ordinary Python.
     """
+    check_not_forked()
     begin_plain_call()
     algorithm = registry.read_method(given.method)
     budget = read_budget(given.budget)

@@ -24,7 +24,7 @@ from randjax.objectives.values import as_float
 
 _EVALUATIONS_PER_DIM = 200
 _FOR_MINIMIZE = ("method", "scale", "target", "confirm", "known", "checkpoint", "progress")
-_FOR_BLACK_BOX = ("executor", "on_error", "workers", "timeout")
+_FOR_BLACK_BOX = ("executor", "on_error", "workers", "timeout", "retries")
 _SEEDS = ("rng", "key")  # SciPy's newer name for `seed`, and randjax's
 _BUDGETS = ("maxfun", "max_nfev")  # what other solvers of SciPy call `maxfev`
 _DERIVATIVES = ("jac", "hess", "hessp")
@@ -73,7 +73,8 @@ def scipy_method(
             time. It may be called `rng` or `key` too.
         disp: Print the outcome.
         options: `method`, `scale`, `target`, `confirm`, `known`, `checkpoint` and `progress` go
-            to `randjax.minimize`; `executor`, `on_error`, `workers` and `timeout` to `BlackBox`.
+            to `randjax.minimize`; `executor`, `on_error`, `workers`, `timeout` and `retries` to
+            `BlackBox`.
             `workers` may also be -1 for every core, or a function like `map`.
             Derivatives are not used. Anything else, `tol` too, is ignored with a warning.
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from randjax.checks.forks import check_not_forked
 from randjax.experiments.grid.cells import ERROR, PENDING, Cell, Runs
 from randjax.experiments.grid.grid import Grid, read_grid
 from randjax.experiments.grid.methods import Methods
@@ -78,6 +79,7 @@ def compare(
         executor: A `concurrent.futures` executor or a Dask client, to run the cells on.
         progress: Show a progress bar.
     """
+    check_not_forked()
     path = None if out is None else Path(out).expanduser()
     grid = read_grid(
         methods,

@@ -25,10 +25,13 @@ class BlackBox:
         executor: A `concurrent.futures` executor, or a Dask client, that evaluates a batch's
             points in parallel.
         on_error: `"raise"` lets an exception out, with the point in a note. `"nan"` counts the
-            evaluation as NaN and goes on, with a warning for the first.
-        workers: Evaluate in this many processes, which the run starts and ends. A call that
-            kills its process counts as NaN.
+            evaluation as NaN and goes on, with a warning for the first. An outage, in which
+            every call fails, stops the run.
+        workers: Evaluate in up to this many processes, which the run starts and ends. A call
+            that kills its process counts as NaN.
         timeout: Seconds after which a call is killed, and counts as NaN. It implies one worker.
+        retries: How often a call that raises, times out or dies is tried again, with the same
+            arguments. All its tries count as one evaluation.
     """
 
     fn: Callable[..., Any]
@@ -37,6 +40,7 @@ class BlackBox:
     on_error: Literal["raise", "nan"] = dataclasses.field(default="raise", kw_only=True)
     workers: int | None = dataclasses.field(default=None, kw_only=True)
     timeout: float | None = dataclasses.field(default=None, kw_only=True)
+    retries: int = dataclasses.field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -49,6 +53,7 @@ class BlackBox:
             )
         if self.batched and self.executor is not None:
             raise ValueError("Give batched=True or an executor, not both: a batch is one call.")
+        object.__setattr__(self, "retries", whole_number("retries", self.retries, at_least=0))
         if self.timeout is not None:
             if not isinstance(self.timeout, numbers.Real) or not 0 < self.timeout < math.inf:
                 raise ValueError(

@@ -1,7 +1,6 @@
 """Evaluating a `BlackBox` at flat points, with the right keywords and with its failures handled."""
 
 import contextlib
-import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,8 +16,9 @@ from randjax.objectives.request import Request
 from randjax.objectives.values import as_float, real_array
 from randjax.variables.layout import Layout
 
-# Takes a row of the request and its value.
-Record = Callable[[int, float], None]
+# Takes a row of the request and its value, which is `None` if the call raised, hung or died.
+Record = Callable[[int, float | None], None]
+_FAILED = object()
 
 
 class Caller:
@@ -28,7 +28,7 @@ class Caller:
         noisy: The objective asks for a generator or for the evaluation's index.
         stream_seed: The root of the generators that rows share across batches.
         failures: The calls that counted as NaN because they raised, hung or died.
-        has_worked: Some call has returned.
+        last_failure: Why the latest of them failed.
     """
 
     def __init__(
@@ -48,7 +48,9 @@ class Caller:
         self.noisy = self._takes_rng or self._takes_evaluation
         self.stream_seed: Sequence[int] = ()
         self.failures = 0
-        self.has_worked = False
+        self.last_failure = ""
+        self._drawn_from: set[bytes] = set()
+        self._has_repeated_draws = False
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -70,11 +72,11 @@ class Caller:
 
     def values(self, request: Request) -> Float[np.ndarray, " n"]:
         """Evaluate one request by itself."""
-        values = np.full(len(request.points), np.nan)
-        if len(values):
+        found: dict[int, float | None] = {}
+        if len(request.points):
             with self.running():
-                self.evaluate(request, values.__setitem__)
-        return values
+                self.evaluate(request, found.__setitem__)
+        return np.array([found[row] for row in sorted(found)], float)
 
     def evaluate(self, request: Request, record: Record) -> None:
         """Call the objective, while `running`, and `record` each row as it finishes."""
@@ -102,16 +104,23 @@ class Caller:
             keywords["evaluation"] = request.evaluations[row]
         return keywords
 
-    def _inline(self, request: Request, row: int) -> float:
-        point = request.points[row]
-        try:
-            value = self._box.fn(
-                self._unflatten(point), *self._args, **self._keywords(request, row)
-            )
-        except Exception as error:
-            return self._raised(error, point)
-        self.has_worked = True
-        return value if type(value) is float else as_float(value)
+    def _inline(self, request: Request, row: int) -> float | None:
+        value = self._call(request.points[row], lambda: self._keywords(request, row))
+        return None if value is _FAILED else value if type(value) is float else as_float(value)
+
+    def _call(self, points: Float[np.ndarray, "*n d"], keywords: Callable[[], Any]) -> Any:
+        """What the objective returns here, or `_FAILED`. Each try gets arguments of its own."""
+        for tries_left in range(self._box.retries, -1, -1):
+            try:
+                return self._box.fn(self._unflatten(points), *self._args, **keywords())
+            except Exception as error:
+                if tries_left:
+                    continue
+                if not self._catches:
+                    error.add_note(self._whereabouts(points))
+                    raise
+                self._note_failure(traceback.format_exc(), points)
+        return _FAILED
 
     def _rows_by_stream(self, request: Request) -> list[list[int]]:
         """A batched call gets one generator, so each shared stream needs a call of its own."""
@@ -121,15 +130,14 @@ class Caller:
             calls.setdefault(-1 if streams is None else max(streams[row], -1), []).append(row)
         return list(calls.values())
 
-    def _together(self, request: Request) -> list[float]:
-        count, keywords = len(request.points), self._keywords(request, 0)
-        if self._takes_evaluation:
-            keywords["evaluation"] = np.asarray(request.evaluations)
-        try:
-            returned = self._box.fn(self._unflatten(request.points), *self._args, **keywords)
-        except Exception as error:
-            return [self._raised(error, request.points)] * count
-        self.has_worked = True
+    def _together(self, request: Request) -> Sequence[float | None]:
+        def keywords() -> dict[str, Any]:
+            numbers = {"evaluation": np.array(request.evaluations)}
+            return self._keywords(request, 0) | (numbers if self._takes_evaluation else {})
+
+        count, returned = len(request.points), self._call(request.points, keywords)
+        if returned is _FAILED:
+            return [None] * count
         values = real_array(returned)
         if values is None or values.shape not in {(count,), (count, 1)}:
             raise TypeError(
@@ -139,38 +147,58 @@ class Caller:
         return values.ravel().tolist()
 
     def _in_parallel(self, request: Request, record: Record) -> None:
-        def submit(row: int) -> Future:
-            x = self._unflatten(request.points[row])
-            return self._pool.submit(self._catches, x, self._keywords(request, row))
+        tries_left = [self._box.retries] * len(request.points)
 
-        def receive(row: int, future: Future) -> None:
+        def submit(row: int) -> Future:
+            x, catches = self._unflatten(request.points[row]), self._catches or tries_left[row] > 0
+            return self._pool.submit(catches, x, self._keywords(request, row))
+
+        def receive(row: int, future: Future) -> bool:
             point = request.points[row]
             try:
-                value, failure = future.result()
+                value, failure, drawn_from = future.result()
             except Exception as error:
-                error.add_note(f"randjax was evaluating the objective at {self._spell(point)}")
+                error.add_note(self._whereabouts(point))
                 raise
-            self.has_worked |= failure is None
-            record(row, as_float(value) if failure is None else self._failed(failure, point))
+            if failure is None:
+                record(row, as_float(value))
+                self._note_draws(drawn_from)
+            elif tries_left[row]:
+                tries_left[row] -= 1
+                return False
+            else:
+                self._note_failure(failure, point)
+                record(row, None)
+            return True
 
         gather(len(request.points), submit, receive, self._pool.width)
 
-    def _raised(self, error: Exception, points: Float[np.ndarray, "*n d"]) -> float:
-        if self._catches:
-            return self._failed("".join(traceback.format_exception(error)), points)
-        error.add_note(f"randjax was evaluating the objective at {self._spell(points)}")
-        raise error
-
-    def _failed(self, reason: str, points: Float[np.ndarray, "*n d"]) -> float:
-        self.failures += 1
-        if self.failures == 1:
+    def _note_draws(self, states: frozenset[bytes]) -> None:
+        """Warn, once, if two calls drew from generators in the same state."""
+        if not (self._has_repeated_draws or self._drawn_from.isdisjoint(states)):
+            self._has_repeated_draws = True
             warnings.warn(
-                f"The objective failed at {self._spell(points)}. This and any later failure "
-                f"count as NaN.\n{reason.rstrip()}",
+                "The objective draws from a generator of its own, and each worker process has a "
+                "copy of it. So their calls get the same noise, and the answer may be far off. "
+                "Give the objective an `rng` parameter, and draw from that.",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return math.nan
+        self._drawn_from |= states
+
+    def _note_failure(self, reason: str, points: Float[np.ndarray, "*n d"]) -> None:
+        self.failures += 1
+        self.last_failure = reason.rstrip()
+        if self.failures == 1:
+            warnings.warn(
+                f"The objective failed at {self._spell(points)}. This and any later failure "
+                f"count as NaN.\n{self.last_failure}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _whereabouts(self, points: Float[np.ndarray, "*n d"]) -> str:
+        return f"randjax was evaluating the objective at {self._spell(points)}"
 
     def _spell(self, points: Float[np.ndarray, "*n d"]) -> str:
         with np.printoptions(floatmode="unique"):

@@ -1,7 +1,8 @@
 """Running calls on the user's executor, and collecting them without a loss or a hang."""
 
+import collections
 import concurrent.futures
-import itertools
+import os
 import queue
 import types
 import uuid
@@ -14,6 +15,8 @@ Future = concurrent.futures.Future[Any]
 
 # Dask sends a function by value if it cannot be imported, so its workers need no randjax.
 _portable_attempt = types.FunctionType(remote.attempt.__code__, vars(remote))
+# An executor does not say which process takes a call, so this many are watched for their draws.
+_WATCHED_CALLS = 4
 
 
 class ExecutorPool:
@@ -25,12 +28,16 @@ class ExecutorPool:
         self._fn, self._args = fn, args
         self._executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
         self._is_dask = type(self._executor).__module__.startswith("distributed.")
+        self._submitted = 0
 
     def submit(self, catch: bool, x: Any, keywords: dict[str, Any]) -> Future:
         """The outcome of `remote.attempt`."""
-        attempt = _portable_attempt if self._is_dask else remote.attempt
+        self._submitted += 1
+        call: tuple[Any, ...] = (_portable_attempt if self._is_dask else remote.attempt,)
+        if not self._is_dask and self._submitted <= _WATCHED_CALLS:
+            call = remote.watched_attempt, os.getpid()
         ticket = uuid.uuid4().hex
-        return self._executor.submit(attempt, ticket, catch, self._fn, x, *self._args, **keywords)
+        return self._executor.submit(*call, ticket, catch, self._fn, x, *self._args, **keywords)
 
     def close(self) -> None:
         """Leave the executor to its owner."""
@@ -39,11 +46,12 @@ class ExecutorPool:
 def gather(
     count: int,
     submit: Callable[[int], Future],
-    receive: Callable[[int, Future], None],
+    receive: Callable[[int, Future], bool],
     width: int | None,
 ) -> None:
     """Submit rows 0 to `count - 1`, and hand each to `receive` as it finishes.
 
+    If `receive` returns false, the row is the next to be submitted, once more.
     At most `width` rows are submitted and not yet received, so a kill can lose no more.
     After an exception the calls already under way are still received, and then it is raised.
     """
@@ -51,7 +59,7 @@ def gather(
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     rows: dict[Future, int] = {}
     errors: list[Exception] = []
-    unsent = iter(range(count))
+    unsent = collections.deque(range(count))
 
     def cancel() -> None:
         for future in rows:
@@ -64,18 +72,21 @@ def gather(
             errors.append(error)
             cancel()
 
-    def submit_next(most: int | None) -> None:
-        for row in itertools.islice(unsent, 0 if errors else most):
-            future = submit(row)
+    def submit_more() -> None:
+        while unsent and not errors and len(rows) < (width or count):
+            future = submit(row := unsent.popleft())
             rows[future] = row
             future.add_done_callback(finished.put)
 
+    def hand_over(future: Future) -> None:
+        if not receive(row := rows.pop(future), future):
+            unsent.appendleft(row)
+
     try:
-        guard(submit_next, width)
+        guard(submit_more)
         while rows:
-            future = finished.get()
-            guard(receive, rows.pop(future), future)
-            guard(submit_next, 1)
+            guard(hand_over, finished.get())
+            guard(submit_more)
     finally:
         cancel()
     if errors:

@@ -11,7 +11,7 @@ import jax
 
 from randjax.core.result import Result
 from randjax.drivers.plan import Arguments, make_plan
-from randjax.drivers.stepwise.box_evaluator import BoxEvaluator
+from randjax.drivers.stepwise.box_evaluator import BoxEvaluator, fit_workers
 from randjax.drivers.stepwise.run import Run
 from randjax.drivers.stepwise.stepper import tell_together
 from randjax.objectives.black_box import BlackBox
@@ -38,7 +38,8 @@ def minimize_in_lockstep(calls: Sequence[tuple[BlackBox, Arguments]]) -> list[Re
             for place, (run, evaluator) in list(active.items()):
                 try:
                     if not _evaluate_a_batch(run, evaluator):
-                        endings[place] = run.result(stopped=run.request is not None)
+                        result = run.result(stopped=run.request is not None)
+                        endings[place] = evaluator.judge(result)
                         del active[place]
                 except Exception as error:
                     fail(place, error)
@@ -62,6 +63,7 @@ def _begin(
     with jax.enable_x64(True):
         seeded = takes_keyword(box.fn, "rng", 1)
         plan = make_plan(given, sign=1, deterministic=False, seeded=seeded, on_host=True)
+    box = fit_workers(box, int(plan.budget))
     workers = box.workers or 1
     caller = Caller(box, (), plan.layout, plan.host_seed())
     stack.enter_context(caller.running())
@@ -71,7 +73,7 @@ def _begin(
 
 def _evaluate_a_batch(run: Run, evaluator: BoxEvaluator) -> bool:
     """Answer requests until the method has a batch to learn from. Returns whether it has one."""
-    while run.request is not None and not evaluator.gives_up():
+    while run.request is not None and not evaluator.is_down:
         evaluator.evaluate(run)
         if run.searching:
             return True

@@ -115,9 +115,14 @@ class Run:
 
     def replay(self, event: Event) -> None:
         """Take a stored evaluation, or raise `Diverged`."""
-        if self.request is None or event.number not in self.waiting or event.value is None:
+        if self.request is None or event.value is None:
             raise Diverged
-        point = self.request.points[self.waiting[event.number]]
+        if event.number in self.waiting:
+            point = self.request.points[self.waiting[event.number]]
+        elif event.number == self.spent + 1 and (control := self.control()) is not None:
+            point = control.points[0]
+        else:
+            raise Diverged
         check_point(self.plan, point, event.point)
         self.tell(event.number, point, event.value)
 
@@ -160,6 +165,18 @@ class Run:
         if self.searching and self.spent <= end:
             return self.spent, None
         return self.spent, self._open_ledger().book_spare(self.spent, left)
+
+    def lowest_point(self) -> Point | None:
+        """The point with the lowest value so far, if any has had a finite one."""
+        state = self.search.read(self.told_rows())[0]
+        return np.asarray(state.best_x) if math.isfinite(state.best_value) else None
+
+    def control(self) -> Request | None:
+        """Spend a number outside the request on the lowest point, if one is left to confirm."""
+        if self.spent + 1 >= self.plan.budget or (point := self.lowest_point()) is None:
+            return None
+        request, self.spent = self._request([point]), self.spent + 1
+        return request
 
     def extend(self, plan: Plan) -> None:
         """Go on under a plan with a larger budget, after the request in hand."""

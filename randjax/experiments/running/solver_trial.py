@@ -78,9 +78,9 @@ def run_solver_trial(
 def _call_black_box(
     caller: Caller, dtype: Any, x: Float[np.ndarray, " d"], index: int, stream: int
 ) -> float:
-    found: dict[int, float] = {}
+    found: dict[int, float | None] = {}
     caller.evaluate(Request(x.astype(dtype)[None], [index], [index], [stream]), found.__setitem__)
-    return found[0]
+    return np.nan if found[0] is None else found[0]
 
 
 def _compile(objective: Objective, layout: Layout, key: PRNGKeyArray) -> Observe:
