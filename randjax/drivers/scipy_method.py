@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from randjax.checks.fields import whole_number
+from randjax.checks.forks import check_not_forked
 from randjax.compiler.devices import core_count, on_cpu
 from randjax.core.result import Status
 from randjax.drivers.minimize import minimize
@@ -82,6 +83,7 @@ def scipy_method(
         `x`, `fun`, `fun_error` (its standard error), `nfev`, `nit`, `success`, `status`, `message`,
         and under constraints `maxcv`, the largest violation.
     """
+    check_not_forked()  # Making the key could already deadlock.
     constraints = _read_constraints(constraints)
     seed = next((options[name] for name in _SEEDS if options.get(name) is not None), seed)
     used = {*_FOR_MINIMIZE, *_FOR_BLACK_BOX, *_SEEDS, *_BUDGETS, *_DERIVATIVES}
@@ -116,6 +118,8 @@ def scipy_method(
     status, message = _ENDINGS[Status.STOPPED if is_cut_short else ending]
     if iterations.halted:
         status, message = 99, "`callback` raised `StopIteration`."
+    elif ending == Status.STOPPED and iterations.count != most:
+        status, message = 5, "The objective fails wherever it is called: there is an outage."
     elif status == 0 and not result.success:
         status, message = 1, "The target was not reached."
     if disp:

@@ -7,6 +7,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 
 import randjax
 from randjax import BlackBox, Status
@@ -37,13 +38,24 @@ def test_after_an_outage_the_run_goes_on_as_if_there_had_been_none(
     with pytest.warns(RuntimeWarning, match=r"(?s)outage.*not stored.*licence has expired"):
         stopped = minimize(licensed_until(12), tmp_path / "run", budget, batched=batched)
     stored = randjax.read_evaluations(tmp_path / "run")
-    assert not stopped.success and stopped.evaluations <= calls
+    assert stopped.status == Status.STOPPED and not stopped.success
+    assert stopped.evaluations <= calls
     assert stored["evaluation"].tolist() == list(range(1, 13))
     for name in ("run", "undisturbed"):
         assert minimize(licensed_until(budget), tmp_path / name, budget, batched=batched).success
     repaired = randjax.read_evaluations(tmp_path / "run")
     assert len(repaired) == budget
     assert repaired.equals(randjax.read_evaluations(tmp_path / "undisturbed"))
+
+
+def test_scipy_s_callers_are_told_of_an_outage():
+    fn, numbers = licensed_until(12), iter(range(1, 101))
+    options = {"maxfev": 100, "method": "matyas", "on_error": "nan"}
+    with pytest.warns(RuntimeWarning, match="outage"):
+        result = optimize.minimize(
+            lambda x: fn(x, next(numbers)), (1, 1), method=randjax.scipy_method, options=options
+        )
+    assert (result.status, result.success) == (5, False) and "outage" in result.message
 
 
 def test_a_slow_success_does_not_vouch_for_the_failures_that_overtook_it(tmp_path):

@@ -38,7 +38,7 @@ def minimize_in_lockstep(calls: Sequence[tuple[BlackBox, Arguments]]) -> list[Re
             for place, (run, evaluator) in list(active.items()):
                 try:
                     if not _evaluate_a_batch(run, evaluator):
-                        result = run.result(stopped=run.request is not None)
+                        result = run.result(stopped=evaluator.is_down)
                         endings[place] = evaluator.judge(result)
                         del active[place]
                 except Exception as error:

@@ -41,13 +41,14 @@ def drive(run: Run, evaluator: Evaluator, watcher: Watcher, close: Callable[[], 
                 watcher.report(run.evaluations)
             # A run that its callback stopped is asked again before it spends anything.
             stop = run.evaluations > 0 and run.request is not None and is_stopped()
+            gives_up = False
             while not stop and run.request is not None:
                 is_watched = run.searching or evaluator.is_costly
                 gives_up = evaluator.answer(run)
                 stop = (is_watched and is_stopped()) or gives_up
         finally:
             close()
-        return run.result(stopped=stop and run.request is not None)
+        return run.result(stopped=gives_up or (stop and run.request is not None))
     except KeyboardInterrupt as interrupt:
         attach_result(interrupt, run.result(stopped=True))
         raise
