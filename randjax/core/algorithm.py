@@ -13,6 +13,7 @@ from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import check_fields, is_traced
 from randjax.checks.forks import check_not_forked
 from randjax.checks.keys import as_threefry, read_key
+from randjax.checks.sizes import check_batch
 from randjax.core import transitions
 from randjax.core.constraints.start import constrain
 from randjax.core.evaluation import evaluate, evaluate_on_host, noise_key, stream_key
@@ -24,6 +25,9 @@ from randjax.objectives.objective import Objective, describe
 from randjax.objectives.values import real_array
 from randjax.variables.layout import Layout
 from randjax.variables.markers import Choice, Marker, is_marker
+
+# The names that methods give to the option that sets how many points a batch has.
+_BATCH_OPTIONS = ("batch_size", "max_batch_size", "population_size", "workers")
 
 
 class Algorithm(Hooks):
@@ -192,20 +196,28 @@ def _is_value_of(marker: Marker | None, leaf: Any, coordinates: np.ndarray) -> b
 def check_fit(algorithm: Algorithm, dim: int, budget: int | None) -> None:
     """Raise if `algorithm` cannot run in `dim` dimensions within `budget`."""
     for field in dataclasses.fields(algorithm):
-        if is_marker(getattr(algorithm, field.name)):
+        value = getattr(algorithm, field.name)
+        if is_marker(value):
             raise ValueError(
                 f"{type(algorithm).__name__}: {field.name} is a marker, so this method can be "
                 "searched as x0, but cannot run. Give it a number."
             )
-        shape = getattr(getattr(algorithm, field.name), "shape", ())
+        if field.name in _BATCH_OPTIONS and isinstance(value, int):
+            check_batch(type(algorithm).__name__, field.name, value, dim)
+        shape = getattr(value, "shape", ())
         if field.metadata.get("per_coordinate") and shape not in ((), (dim,)):
             raise ValueError(
                 f"{type(algorithm).__name__}: {field.name} has shape {shape}, but x0 has {dim} "
                 "coordinates. Give one number, or one for each coordinate."
             )
     algorithm.check(dim)
-    required = algorithm.required_evaluations(dim)
-    if budget is not None and budget < required:
+    if budget is not None:
+        check_budget(algorithm, dim, budget)
+
+
+def check_budget(algorithm: Algorithm, dim: int, budget: int) -> None:
+    """Raise if the plan of `algorithm` costs more than `budget`."""
+    if budget < (required := algorithm.required_evaluations(dim)):
         raise ValueError(
             f"budget is too small: the plan of {type(algorithm).__name__} costs {required} "
             f"evaluations, and the search has {budget}. Raise the budget or relax the plan."

@@ -15,9 +15,10 @@ from randjax.cache.memory import begin_plain_call
 from randjax.checks.fields import is_traced, whole_number
 from randjax.checks.forks import check_not_forked
 from randjax.checks.keys import as_threefry, neighbour, neighbour_words, read_key
+from randjax.checks.sizes import check_size
 from randjax.compiler.devices import on_cpu
 from randjax.core import evaluation, screening, transitions
-from randjax.core.algorithm import Algorithm, check_fit
+from randjax.core.algorithm import Algorithm, check_budget, check_fit
 from randjax.core.constraints.feasible_set import FeasibleSet
 from randjax.core.constraints.repair import Repairer
 from randjax.core.constraints.start import constrain
@@ -32,6 +33,8 @@ from randjax.variables.layout import Layout
 _START, _SEARCH, _CONFIRM, _NOISE = range(4)
 # Far above any index of a `split`, so that a run shares no key with the user's own code.
 _RUN = 0xFFFF_FFFE
+# A method's step compiles and runs for a whole batch, however few of its rows the budget allows.
+_MOST_WORKERS = 1024
 
 
 class Arguments(NamedTuple):
@@ -158,10 +161,10 @@ class Plan(eqx.Module):
         return dataclasses.replace(self, task=self.task.replace(x0=start), known=known)
 
     def for_workers(self, count: int) -> "Plan":
-        """This plan with the variant of its method that keeps `count` workers busy."""
+        """This plan with the variant of its method that keeps `count` workers busy, up to 1,024."""
         if count == 1:
             return self
-        algorithm = self.algorithm.for_workers(count)
+        algorithm = self.algorithm.for_workers(min(count, _MOST_WORKERS))
         check_fit(algorithm, self.task.dim, int(self.task.budget))
         return dataclasses.replace(self, algorithm=floats_as_leaves(algorithm))
 
@@ -197,13 +200,14 @@ def make_plan(
     budget = read_budget(given.budget)
     history = whole_number("history", given.history, at_least=0)
     task, layout, valid = read_task(given.x0, given.bounds, given.scale, budget)
+    check_fit(algorithm, task.dim, None)
     if given.confirm is None:
         reserved = _reserve(algorithm, task.dim, budget, deterministic)
     else:
         reserved = whole_number("confirm", given.confirm, at_least=0)
         if reserved >= budget:
             raise ValueError(f"confirm ({reserved}) is part of budget ({budget}), so must be less.")
-    check_fit(algorithm, task.dim, budget - reserved)
+    check_budget(algorithm, task.dim, budget - reserved)
     counts: Any = np.array([budget, budget - reserved], np.int32)
     plan = Plan(
         algorithm=floats_as_leaves(algorithm),
@@ -214,7 +218,7 @@ def make_plan(
         known=None,
         budget=counts[0],
         target=_read_target(given.target, sign, task.dtype),
-        marks=log_spaced(budget, history) if history else None,
+        marks=_history_marks(budget, history, task),
         valid=valid,
         sign=sign,
         default_confirm=given.confirm is None,
@@ -244,6 +248,14 @@ def _keep_feasible(plan: Plan, points: Any, values: Any) -> tuple[Plan, Any]:
         )
     feasible = xp.asarray(plan.feasible | xp.any(holds & xp.isfinite(values)))
     return dataclasses.replace(plan, feasible=feasible), xp.where(holds[:, None], points, np.nan)
+
+
+def _history_marks(budget: int, history: int, task: Task) -> Any:
+    count = min(history, budget)
+    # An entry is a point and two values. It is held twice, and its mark is a Python int.
+    size = 2 * (task.dim + 2) * task.dtype.itemsize + 40
+    check_size(f"A history of {count:,} entries", count, size, "Lower history.")
+    return log_spaced(budget, count) if count else None
 
 
 def log_spaced(budget: int, count: int) -> Any:

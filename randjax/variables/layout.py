@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,23 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from randjax.checks.fields import is_traced
+from randjax.variables.copies import own_copy
 from randjax.variables.labels import Labels, is_pandas, numbers_of
 from randjax.variables.leaves import MARKED, is_model, is_plain_number, searched_leaves
-from randjax.variables.markers import Choice, Marker, is_marker
-
-
-class _Slot(NamedTuple):
-    """Where one searched leaf sits among the leaves and in the flat vector."""
-
-    leaf: int
-    start: int
-    stop: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def of(self, flat: Any) -> Any:
-        """This leaf's part of flat points, in its shape."""
-        return flat[..., self.start : self.stop].reshape(flat.shape[:-1] + self.shape)
+from randjax.variables.markers import Choice, is_marker
+from randjax.variables.markers.table import MarkerTable
+from randjax.variables.slots import Slot
 
 
 class Layout(eqx.Module):
@@ -37,11 +26,11 @@ class Layout(eqx.Module):
 
     fixed_arrays: dict[int, Any]
     fixed_objects: tuple[tuple[int, Any], ...] = eqx.field(static=True)
-    slots: tuple[_Slot, ...] = eqx.field(static=True)
+    slots: tuple[Slot, ...] = eqx.field(static=True)
     treedef: Any = eqx.field(static=True)
     dtype: np.dtype[Any] = eqx.field(static=True)
     labels: tuple[tuple[int, Labels], ...] = eqx.field(default=(), static=True)
-    markers: dict[int, Marker] = eqx.field(default_factory=dict)
+    markers: MarkerTable = eqx.field(default_factory=MarkerTable)
 
     @classmethod
     def of(cls, x0: PyTree) -> tuple["Layout", Float[Array, " d"]]:
@@ -69,7 +58,7 @@ class Layout(eqx.Module):
         dtype = max([np.dtype("float32"), *typed], key=lambda t: t.itemsize) if typed else default
         stops = itertools.accumulate(sizes)
         slots = tuple(
-            _Slot(i, stop - size, stop, np.shape(leaves[i]), own_dtypes[i] or np.dtype(dtype))
+            Slot(i, stop - size, stop, np.shape(leaves[i]), own_dtypes[i] or np.dtype(dtype))
             for i, size, stop in zip(searched, sizes, stops, strict=True)
         )
         for slot in slots:
@@ -84,14 +73,14 @@ class Layout(eqx.Module):
             treedef,
             np.dtype(dtype),
             labels,
-            markers,
+            MarkerTable.of(slots, markers),
         )
         return layout, layout.join([leaves[slot.leaf] for slot in slots])
 
     @classmethod
     def of_vector(cls, x: Float[Array, " d"]) -> "Layout":
         """The layout of a vector that is already flat."""
-        slot = _Slot(0, 0, x.size, x.shape, x.dtype)
+        slot = Slot(0, 0, x.size, x.shape, x.dtype)
         return cls({}, (), (slot,), jax.tree.structure(0), x.dtype)
 
     @property
@@ -105,14 +94,19 @@ class Layout(eqx.Module):
     @property
     def is_discrete(self) -> bool:
         """Whether every variable is."""
-        discrete = {i for i, marker in self.markers.items() if marker.discrete}
-        return all(slot.leaf in discrete for slot in self.slots)
+        groups = self.markers.by_group()
+        return sum(len(group) for group, marker in groups if marker.discrete) == len(self.slots)
+
+    @property
+    def choices(self) -> dict[int, Choice]:
+        """The choices, by leaf."""
+        groups = self.markers.by_group()
+        return {group[0].leaf: marker for group, marker in groups if isinstance(marker, Choice)}
 
     @property
     def object_choices(self) -> dict[int, Choice]:
         """The choices whose options are not numbers, by leaf."""
-        choices = {i: marker for i, marker in self.markers.items() if isinstance(marker, Choice)}
-        return {i: choice for i, choice in choices.items() if choice.objects is not None}
+        return {i: choice for i, choice in self.choices.items() if choice.objects is not None}
 
     def names(self) -> list[str]:
         """Each leaf's name, for messages."""
@@ -134,23 +128,23 @@ class Layout(eqx.Module):
 
         A choice among objects stands as its place, until `resolved`.
         """
-        leaves = {**self.fixed_arrays, **dict(self.fixed_objects)}
+        leaves = {**self.fixed_arrays, **dict(self.fixed_objects), **self.markers.decode(flat)}
         for slot in self.slots:
-            part = flat[..., slot.start : slot.stop] if len(self.slots) > 1 else flat
-            part = part.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
-            marker = self.markers.get(slot.leaf)
-            leaves[slot.leaf] = part if marker is None else marker.decode(part)
+            if slot.leaf not in leaves:
+                part = flat[..., slot.start : slot.stop] if len(self.slots) > 1 else flat
+                leaves[slot.leaf] = part.reshape(flat.shape[:-1] + slot.shape).astype(slot.dtype)
         return self.treedef.unflatten([leaves[i] for i in range(len(leaves))])
 
     def resolved(self, x: PyTree) -> PyTree:
         """`x` with the options of its choices, and Python's own ints and flags for NumPy's."""
         if not self.markers or is_traced(x):
             return x
-        leaves, choices = self.treedef.flatten_up_to(x), self.object_choices
-        for i, marker in self.markers.items():
+        leaves, groups = self.treedef.flatten_up_to(x), self.markers.by_group()
+        choices = self.object_choices
+        for i in (slot.leaf for group, marker in groups if marker.discrete for slot in group):
             if i in choices:
                 leaves[i] = choices[i].resolve(leaves[i])
-            elif marker.discrete and isinstance(leaves[i], np.integer | np.bool_):
+            elif isinstance(leaves[i], np.integer | np.bool_):
                 leaves[i] = leaves[i].item()
         return self.treedef.unflatten(leaves)
 
@@ -219,10 +213,11 @@ class Layout(eqx.Module):
 
 
 def _unflatten_on_host(layout: Layout, flat: np.ndarray) -> PyTree:
-    def unwrap(leaf: Any) -> Any:
-        return leaf[()] if isinstance(leaf, np.ndarray) and not leaf.shape else leaf
-
-    return layout.labelled(jax.tree.map(unwrap, layout.unflatten(flat)))
+    leaves = layout.treedef.flatten_up_to(layout.unflatten(flat))
+    for i in (*layout.fixed_arrays, *dict(layout.fixed_objects)):
+        leaves[i] = own_copy(leaves[i])
+    leaves = [x[()] if isinstance(x, np.ndarray) and not x.shape else x for x in leaves]
+    return layout.labelled(layout.treedef.unflatten(leaves))
 
 
 def _nested_shape(node: Any) -> tuple[int, ...] | None:

@@ -124,7 +124,7 @@ def test_options_come_back_as_they_were_given():
     _, layout = read({"one": Choice(options), "two": Choice(options, start=[(1, 2), None])})
     for place, option in enumerate(options):
         x = layout.host_unflattener()(np.array([place, place, 0.0]))
-        assert x["one"] is option
+        assert x["one"] == option
         assert x["two"].tolist() == [option, None]
         assert layout.flatten(x).tolist() == [place, place, 0]
 

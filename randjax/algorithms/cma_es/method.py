@@ -11,6 +11,7 @@ from randjax.algorithms.shared.migration import after_opening
 from randjax.algorithms.shared.stored import restored
 from randjax.algorithms.warm_up import WarmUp
 from randjax.checks.fields import Number, number, option
+from randjax.checks.sizes import check_batch
 from randjax.core.algorithm import Algorithm
 from randjax.core.task import Task
 from randjax.core.traits import Traits
@@ -76,6 +77,8 @@ class CMAES(Composite):
                 f"CMAES: a full covariance in {dim:,} dimensions has {dim**2:,} entries. "
                 "Use diagonal=True."
             )
+        if self.population_size is None:
+            check_batch("CMAES", "population_size", gaussians.default_population(dim), dim)
 
     def migrate(self, stored: Mapping[str, np.ndarray], fresh: Any, task: Task) -> Any:
         def restore(like: CMAESState) -> CMAESState:

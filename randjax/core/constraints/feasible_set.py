@@ -15,11 +15,14 @@ from randjax.cache.functions import trace_function
 from randjax.cache.memory import remembered
 from randjax.checks.fields import is_traced
 from randjax.compiler.options import is_light
+from randjax.core.constraints import exactness
 from randjax.core.constraints.reading import Part
 from randjax.objectives.objective import describe, is_tracing_error
 from randjax.variables.labels import is_pandas
 from randjax.variables.layout import Layout
-from randjax.variables.markers import Choice
+
+# Noise in whole numbers may give equal values by chance, so the start is measured this often.
+_CALLS_AT_THE_START = 4
 
 
 class FeasibleSet(eqx.Module):
@@ -101,13 +104,37 @@ class FeasibleSet(eqx.Module):
         if not callable(rule):
             return functools.partial(_multiply, rule, layout, np if in_numpy else jnp)
         if self.on_host:
-            unflatten = layout.host_unflattener()
-            return lambda points: np.array(
-                [_call_on_host(rule, unflatten(x)) for x in points], float
-            )
+            return _HostRule(rule, layout)
         if in_numpy:
             return _CompiledRule(rule, layout, self._x64)
         return functools.partial(_call_in_jax, rule, layout)
+
+
+class _HostRule:
+    """A constraint in ordinary Python as a function of flat points.
+
+    Noise may vanish at the start, so its 1st, 2nd, 4th, 8th call and so on are made twice.
+    """
+
+    def __init__(self, rule: Callable[[PyTree], Any], layout: Layout) -> None:
+        self._rule, self._unflatten, self._calls = rule, layout.host_unflattener(), 0
+
+    def __call__(self, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n m"]:
+        return np.array([self._counted(point) for point in points], float)
+
+    def measure(self, point: Float[np.ndarray, " d"], times: int) -> np.ndarray:
+        """The values at a point, which must be the same each time."""
+        # The function may fill one array again and again, so each result is copied.
+        first, *others = (
+            _call_on_host(self._rule, self._unflatten(point)).copy() for _ in range(times)
+        )
+        for other in others:
+            exactness.check_repeat(first, other)
+        return first
+
+    def _counted(self, point: Float[np.ndarray, " d"]) -> np.ndarray:
+        self._calls += 1
+        return self.measure(point, 2 if self._calls.bit_count() == 1 else 1)
 
 
 class _CompiledRule:
@@ -151,13 +178,15 @@ def _numbers(layout: Layout, points: Float[Any, "n d"], xp: Any) -> Float[Any, "
     """The values that a matrix multiplies."""
     if not layout.markers:
         return points
-    parts = []
-    for slot in layout.slots:
-        marker, part = layout.markers.get(slot.leaf), slot.of(points)
-        if marker is not None and (not isinstance(marker, Choice) or marker.is_scalar):
-            part = marker.decode(part)
-        parts.append(part.reshape(len(points), -1).astype(points.dtype))
-    return xp.concatenate(parts, axis=1)
+    values = layout.markers.decode(points)
+    for leaf, choice in layout.choices.items():
+        if not choice.is_scalar:  # Its columns are zero, so its place will do.
+            del values[leaf]
+    parts = [values[slot.leaf] if slot.leaf in values else slot.of(points) for slot in layout.slots]
+    flat = [part.reshape(len(points), -1).astype(points.dtype) for part in parts]
+    # An option may be infinite, and zero times that would be NaN.
+    largest = float(jnp.finfo(points.dtype).max)
+    return xp.minimum(xp.maximum(xp.concatenate(flat, axis=1), -largest), largest)
 
 
 def _call_on_host(rule: Callable[[PyTree], Any], x: PyTree) -> np.ndarray:
@@ -190,10 +219,14 @@ def _output(rule: Any, layout: Layout, x0: Any, on_host: bool) -> Any:
     """Something with the size and dtype of a rule's values."""
     if not callable(rule):
         return rule[:, 0]
+    exactness.check_takes_no_noise(rule)
     if on_host:
-        return _call_on_host(rule, layout.host_unflattener()(np.asarray(x0)))
+        return _HostRule(rule, layout).measure(np.asarray(x0), _CALLS_AT_THE_START)
     try:
-        return jax.eval_shape(lambda x: _vector(rule(layout.unflatten(x)), jnp), x0)
+        # JAX remembers a trace by its function, so each of the two needs a new one.
+        first, second = (
+            jax.make_jaxpr(lambda x: _vector(rule(layout.unflatten(x)), jnp))(x0) for _ in range(2)
+        )
     except Exception as error:
         if not is_tracing_error(error):
             raise
@@ -201,6 +234,8 @@ def _output(rule: Any, layout: Layout, x0: Any, on_host: bool) -> Any:
             f"JAX cannot trace a constraint ({type(error).__name__}). Write it with jax.numpy, or "
             "wrap the objective as randjax.BlackBox(fn) to run both as ordinary Python."
         ) from error
+    exactness.check_retrace(first, second)
+    return first.out_avals[0]
 
 
 def _sides(part: Part, size: int, xp: Any) -> Any:

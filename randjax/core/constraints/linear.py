@@ -33,7 +33,7 @@ def solve_linear(parts: list[Part], task: Task, layout: Layout) -> Any:
         if isinstance(marker, Choice):
             options = marker.table.astype(float) if marker.is_scalar else np.zeros(1)
             lower[place], upper[place] = options.min(), options.max()
-            whole[place] = np.all(options % 1 == 0)
+            whole[place] = np.all(options == options.round())
         elif marker is not None:
             least = 0 if getattr(marker, "log", False) else -np.inf
             lower[place], upper[place] = (

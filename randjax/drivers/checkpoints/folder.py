@@ -14,7 +14,7 @@ from randjax.drivers.plan import Plan
 from randjax.storage.files import atomic_write, holds_files
 from randjax.storage.locks import locked
 from randjax.variables.columns import Variable, column_names, variables
-from randjax.variables.markers.stored import describe_markers
+from randjax.variables.markers.stored import stored_markers
 
 FORMAT = "randjax-checkpoint"
 VERSION = 3
@@ -61,7 +61,7 @@ class Checkpoint:
         first = [Leg(int(plan.budget), 0, afresh=True)]
         named = variables(plan.layout)
         new = Manifest(VERSION, uuid.uuid4().hex, settings.text, settings.revisions, named, first)
-        new = new._replace(markers=tuple(describe_markers(plan.layout)))
+        new = new._replace(markers=tuple(stored_markers(plan.layout)))
         if (path / _MANIFEST).exists():
             stored = read_manifest(path)
             settings.check(path, stored.settings, stored.revisions, stored.version)

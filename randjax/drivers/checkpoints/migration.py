@@ -103,6 +103,7 @@ def _fill_core(archive: Archive, like: Any, prefix: str) -> Any:
 
 def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Hooks | None) -> State:
     like = _scaled_as_stored(archive, like, prefix, algorithm)
+    archive = _with_joined_markers(archive, like, prefix)
     core = _fill_core(archive, dataclasses.replace(like, method=None), prefix)
     if algorithm is None:
         method = _fill(archive, like.method, f"{prefix}.method", iter(()))
@@ -129,6 +130,21 @@ def _fill_state(archive: Archive, like: State, prefix: str, algorithm: Hooks | N
             return _migrate(algorithm, stored, core)
         except KeyError:
             raise misfit from None
+
+
+def _with_joined_markers(archive: Archive, like: State, prefix: str) -> Archive:
+    """An older file has arrays for each marker, where a `MarkerTable` has them for each group."""
+    arrays = dict(archive.arrays)
+    for group, marker in layout_of(like).markers.by_group():
+        for path, _ in jax.tree.leaves_with_path(marker) if len(group) > 1 else ():
+            field = jax.tree_util.keystr(path)
+            names = [f"{prefix}._layout.markers[{slot.leaf}]{field}" for slot in group]
+            if all(name in arrays for name in names):
+                dtypes, parts = zip(*map(arrays.pop, names), strict=True)
+                runs = parts[0].shape[: parts[0].ndim - len(group[0].shape)]
+                joined = np.concatenate([part.reshape(*runs, -1) for part in parts], axis=-1)
+                arrays[names[0]] = dtypes[0], joined
+    return archive._replace(arrays=arrays)
 
 
 def _scaled_as_stored(archive: Archive, like: State, prefix: str, algorithm: Hooks | None) -> State:

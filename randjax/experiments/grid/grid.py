@@ -11,10 +11,11 @@ from jaxtyping import Int, PRNGKeyArray
 
 from randjax.checks.fields import whole_number
 from randjax.checks.keys import read_key
+from randjax.checks.sizes import available_memory, spell_size
 from randjax.core.algorithm import Algorithm, check_fit
 from randjax.drivers.plan import log_spaced
 from randjax.experiments.grid.budget import Budget, read_count
-from randjax.experiments.grid.capacity import machine_memory, read_size, spell_size
+from randjax.experiments.grid.capacity import read_size
 from randjax.experiments.grid.cells import Case, Cell, Runs
 from randjax.experiments.grid.methods import Method, Methods, read_methods
 from randjax.experiments.grid.noises import Noises, read_noises
@@ -187,7 +188,7 @@ def _default_dim(label: str, subject: Subject) -> int:
 def _check_memory(
     protocol: Protocol, subjects: dict[str, Subject], cases: list[Case], methods: int, seeds: int
 ) -> None:
-    available = machine_memory()
+    available = available_memory()
     sized = [(subjects[case.problem], case.dim) for case in cases]
     scores = methods * seeds * sum(protocol.bytes_per_run(*pair) for pair in sized)
     if scores > available:

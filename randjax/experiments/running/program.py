@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from randjax.cache.functions import cached
-from randjax.experiments.grid.capacity import machine_memory, spell_size
+from randjax.checks.sizes import available_memory, spell_size
 from randjax.experiments.grid.cells import Runs
 from randjax.experiments.running.block import Shape, prepare
 from randjax.experiments.running.jobs import Job, Part, split_numbers
@@ -51,9 +51,9 @@ class Program:
                 break
             self._trace(size / runs)
         on_cpu = self._devices[0].platform == "cpu"
-        if on_cpu and size > machine_memory():
+        if on_cpu and size > available_memory():
             raise MemoryError(
-                f"One run needs {spell_size(size)}, and there is {spell_size(machine_memory())}."
+                f"One run needs {spell_size(size)}, and there is {spell_size(available_memory())}."
             )
         runs_alone = self._program.facts
         side_by_side = on_cpu and not runs_alone

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from randjax.experiments.grid.capacity import spell_size
+from randjax.checks.sizes import spell_size
 from randjax.experiments.grid.cells import ERROR, Cell, Runs
 from randjax.experiments.grid.grid import Grid
 from randjax.experiments.storage import manifest as manifests

@@ -9,6 +9,7 @@ import numpy as np
 from randjax.checks.fields import is_traced
 from randjax.variables.layout import Layout
 from randjax.variables.markers.marker import Axes
+from randjax.variables.markers.table import MarkerTable
 
 
 class Box(NamedTuple):
@@ -54,4 +55,5 @@ def read_box(layout: Layout, sides: Any, scale: Any) -> Box:
     if any(getattr(marker, "period", None) is not None for marker in markers.values()):
         kinds["period"] = flat.period
     scale = None if scale is None else join(steps)
-    return Box(dataclasses.replace(layout, markers=markers), flat, scale, kinds)
+    table = MarkerTable.of(layout.slots, markers)
+    return Box(dataclasses.replace(layout, markers=table), flat, scale, kinds)

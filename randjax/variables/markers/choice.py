@@ -1,7 +1,7 @@
 """A variable that takes one of some options, in no order."""
 
 import collections
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Set, Sized
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from randjax.checks.fields import is_traced
+from randjax.checks.sizes import check_size
+from randjax.variables.copies import own_copy, same
 from randjax.variables.markers.integer import whole_axes
 from randjax.variables.markers.marker import Axes, Marker, as_floats, namespace, require
 
 _FIRST: Any = type("First", (), {"__repr__": lambda self: "options[0]"})()
+
+# An option is a Python object in a list, and then a row of an array.
+_BYTES_AN_OPTION = 48
 
 
 class Choice(Marker):
@@ -21,6 +26,7 @@ class Choice(Marker):
 
     Args:
         options: Numbers, or arrays of one shape. For a `BlackBox` or a `Study`, any objects.
+            Lists, arrays and other data reach the objective as copies.
         start: An option, by default the first. A list of options makes an array of choices.
 
     Example:
@@ -41,6 +47,9 @@ class Choice(Marker):
     def __init__(self, options: Iterable[Any], *, start: Any = _FIRST) -> None:
         if isinstance(options, str | bytes | Set | Mapping) or not np.iterable(options):
             raise TypeError(f"Choice needs a list of options, got {options!r}.")
+        if isinstance(options, Sized):
+            what, cure = f"A Choice of {len(options):,} options", "Make it an Integer."
+            check_size(what, len(options), _BYTES_AN_OPTION, cure)
         items = list(np.asarray(options) if _is_known_array(options) else options)
         if not items:
             raise ValueError("Choice needs at least one option, got an empty list.")
@@ -85,18 +94,21 @@ class Choice(Marker):
     def decode(self, coordinates: Any) -> Any:
         """The options, or their places if they are objects, which `resolve` then supplies."""
         xp = namespace(coordinates, self)
-        places = xp.clip(xp.round(coordinates), 0, self.count - 1).astype(np.int32)
+        places = xp.minimum(xp.maximum(xp.rint(coordinates), 0), self.count - 1).astype(np.int32)
         return places if self.table is None else xp.take(xp.asarray(self.table), places, axis=0)
 
     def resolve(self, decoded: Any) -> Any:
-        """The objects for what `decode` gave."""
-        return decoded if self.objects is None else self.objects.items[np.asarray(decoded)]
+        """The objects for what `decode` gave, each the caller's own to change."""
+        if self.objects is None:
+            return decoded
+        items = self.objects.items
+        return np.frompyfunc(lambda place: own_copy(items[place]), 1, 1)(np.asarray(decoded))
 
     def agrees(self, values: Any, coordinates: np.ndarray) -> bool:
         if self.objects is None:
             return super().agrees(values, coordinates)
-        expected = self.resolve(self.decode(coordinates))
-        return all(map(_same, np.ravel(values), expected.flat))
+        expected = self.objects.items[self.decode(coordinates)]
+        return all(map(same, np.ravel(values), expected.flat))
 
     def separation(self, difference: Any) -> Any:
         return (difference != 0).astype(difference.dtype)
@@ -116,7 +128,7 @@ class Objects:
     """Options that are not numbers, in a form that can be hashed."""
 
     def __init__(self, items: list[Any]) -> None:
-        self.items = np.fromiter(items, object, len(items))
+        self.items = np.fromiter(map(own_copy, items), object, len(items))
 
     def __hash__(self) -> int:
         return len(self.items)
@@ -125,7 +137,7 @@ class Objects:
         if not isinstance(other, Objects) or len(other.items) != len(self.items):
             return False
         return all(
-            type(a) is type(b) and _same(a, b) for a, b in zip(self.items, other.items, strict=True)
+            type(a) is type(b) and same(a, b) for a, b in zip(self.items, other.items, strict=True)
         )
 
     def __repr__(self) -> str:
@@ -139,12 +151,17 @@ class Objects:
 
     def place(self, value: Any) -> int | None:
         """Where `value` is among the options, or among their labels."""
-        if isinstance(value, float) and np.isnan(value):  # what a data frame makes of None
+        # 0 equals False, so an option of the value's own type comes first.
+        places = [i for i, item in enumerate(self.items) if same(item, value)]
+        if places:
+            return min(places, key=lambda i: type(self.items[i]) is not type(value))
+        if same(value, np.nan):  # A data frame may have made it of None.
             value = None
-        for i, item in enumerate(self.items):
-            if _same(item, value):
+        for i, label in enumerate(self.labels()):
+            # Older checkpoints give a label that is not finite as text.
+            if same(label, value) or (isinstance(label, float) and same(str(label), value)):
                 return i
-        return next((i for i, label in enumerate(self.labels()) if _same(label, value)), None)
+        return None
 
 
 def _is_known_array(options: Any) -> bool:
@@ -180,19 +197,15 @@ def _places(table: Any, objects: Objects | None, values: Any) -> Any:
         raise ValueError(f"Choice: {values!r} is not among the options {table}.")
     rows = array.reshape(-1, 1, table[0].size).astype(float)
     options = table.reshape(1, len(table), -1).astype(float)
-    gaps = xp.where(rows == options, 0, abs(xp.nan_to_num(rows) - xp.nan_to_num(options))).max(2)
+    with np.errstate(invalid="ignore"):
+        equal = (rows == options) | (xp.isnan(rows) & xp.isnan(options))
+        gaps = xp.where(equal, 0, xp.nan_to_num(abs(rows - options), nan=np.inf)).max(2)
     # A float may have been rounded to single precision on its way.
-    slack = 1e-6 * abs(rows).max((1, 2)) if jnp.issubdtype(table.dtype, jnp.floating) else 0
+    sizes = xp.where(xp.isfinite(rows), abs(rows), 0).max((1, 2))
+    slack = 1e-6 * sizes if jnp.issubdtype(table.dtype, jnp.floating) else 0
     if xp is np and not np.all(gaps.min(1) <= slack):
         raise ValueError(f"Choice: {values!r} is not among the options {table.tolist()}.")
     return gaps.argmin(1).reshape(outer)
-
-
-def _same(a: Any, b: Any) -> bool:
-    try:
-        return a is b or (a == b) is True or (a == b) is np.True_
-    except (TypeError, ValueError):  # containers of arrays
-        return False
 
 
 def _label(item: Any) -> Any:
