@@ -141,7 +141,8 @@ def test_ask_and_tell_keep_linear_constraints_on_integers():
 
 
 def test_a_matrix_multiplies_values_and_not_coordinates():
-    x0 = [Real(1.0, log=True), Choice([10, 2, 6]), Choice(["a", "b"])]
+    # With the option 6 there is a local minimum, which a local method may or may not leave.
+    x0 = [Real(1.0, log=True), Choice([10, 2, 6], start=2), Choice(["a", "b"])]
     box, seen = recorded(lambda x: -x[0])
     result = run(box, LinearConstraint([1, 1, 0], ub=7), x0)
     assert max(x[0] + x[1] for x in seen) <= 7 + 1e-9

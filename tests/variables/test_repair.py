@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from randjax import Integer, Real
+from randjax import Choice, Integer, Real
 from randjax.core.constraints import least_distance
 from randjax.core.constraints.repair import Repairer
 from randjax.core.constraints.start import constrain
@@ -128,3 +128,21 @@ def test_integers_stay_whole_and_near(on_host):
     least = np.linalg.norm(proposed.round()[:, None, :3] - grid, axis=2).min(axis=1)
     # Rounding one at a time is greedy, and `least` lets the real variable move for nothing.
     assert np.linalg.norm(x[:, :3] - proposed.round()[:, :3], axis=1).mean() < 1.15 * least.mean()
+
+
+@on_both
+def test_choices_are_repaired_in_two_rounds_however_their_options_are_listed(on_host, monkeypatch):
+    rng, rounds, improve = np.random.default_rng(4), [], Repairer._improve
+    monkeypatch.setattr(Repairer, "_improve", lambda *args: rounds.append(1) or improve(*args))
+    options, points = [rng.permutation(20) for _ in range(3)], rng.integers(20, size=(40, 3))
+    total = optimize.LinearConstraint(np.ones(3), 20, 20)
+    found = repair_all(points, [Choice(each) for each in options], total, on_host)
+    before, after = (
+        np.column_stack([each[x[:, i].astype(int)] for i, each in enumerate(options)])
+        for x in (points, found.x)
+    )
+    assert found.feasible.all() and np.all(after.sum(axis=1) == 20)
+    grid = np.array([n for n in np.ndindex(20, 20, 20) if sum(n) == 20])
+    least = np.linalg.norm(before[:, None] - grid, axis=2).min(axis=1)
+    assert np.linalg.norm(after - before, axis=1).mean() < 1.05 * least.mean()
+    assert len(rounds) <= 2 * (len(points) + 1)

@@ -17,6 +17,7 @@ from randjax.cache.memory import is_plain_call
 from randjax.compiler.control_flow import select
 from randjax.core.constraints import least_distance
 from randjax.core.constraints.feasible_set import FeasibleSet
+from randjax.core.constraints.ranks import Ranks
 from randjax.core.task import Task
 from randjax.variables.layout import Layout
 
@@ -90,7 +91,8 @@ class Repairer:
         self._on_host = repairs_in_numpy(constraints)
         self._xp: Any = np if self._on_host else jnp
         self._task = jax.device_get(task) if self._on_host else task
-        self._measure = constraints.measurer(layout, in_numpy=self._on_host)
+        self._residuals = constraints.measurer(layout, in_numpy=self._on_host)
+        self._ranks = Ranks(layout, self._xp)
         self._equal = self._xp.asarray(constraints.equal)
         self._eps = constraints.precision
         self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_ROUNDINGS * self._eps)
@@ -102,9 +104,8 @@ class Repairer:
         xp, task = self._xp, self._task
         with self._calling():
             metric, lower, upper = guide or (xp.diag(task.scale), self._lower, self._upper)
-            lower, upper = (
-                task.snap(_clip(side, self._lower, self._upper, xp)) for side in (lower, upper)
-            )
+            sides = (_clip(side, self._lower, self._upper, xp) for side in (lower, upper))
+            point, (lower, upper) = self._ranks.of(point), self._ranks.box(*map(task.snap, sides))
             x = task.snap(_clip(point, lower, upper, xp))
             margin = 0 if task.discrete is None else xp.where(task.discrete, 0.5, 0)
             boxed = xp.all(abs(x - point) <= margin)
@@ -117,7 +118,8 @@ class Repairer:
             start = _Round(
                 x, residuals, xp.zeros_like(x), one, one * np.inf, np.int32(0), done, first
             )
-            return self._loop(lambda it: ~it.done, lambda it: self._improve(it, aim), start).best
+            best = self._loop(lambda it: ~it.done, lambda it: self._improve(it, aim), start).best
+            return best._replace(x=self._ranks.places(best.x))
 
     def settle(self, point: Any, fallback: Any) -> Any:
         """The feasible point nearest to `point`, or `fallback` if none is found."""
@@ -135,13 +137,17 @@ class Repairer:
 
         xp = self._xp
         with self._calling():
-            points = self._task.snap(xp.asarray(points, self._task.dtype))
+            points = self._ranks.of(self._task.snap(xp.asarray(points, self._task.dtype)))
             return np.array([*map(check, points)]) if self._on_host else jax.lax.map(check, points)
 
     def violation(self, point: Any) -> Any:
         """The largest amount by which a point misses a constraint."""
         with self._calling():
-            return self._violation(self._measure(point[None])[0])
+            return self._violation(self._residuals(point[None])[0])
+
+    def _measure(self, points: Any) -> Any:
+        """The residuals at points whose choices are counted by rank, as all are within a repair."""
+        return self._residuals(self._ranks.places(points))
 
     def _improve(self, state: _Round, aim: _Aim) -> _Round:
         xp = self._xp
