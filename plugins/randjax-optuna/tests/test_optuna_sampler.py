@@ -91,6 +91,98 @@ def test_it_repeats_survives_pickling_and_learns_from_trials_of_others():
         assert abs(np.median([t.params["x"] for t in study.trials[-10:]]) - well) < 1.5
 
 
+def in_company(samplers, n_trials, *, in_rounds):
+    """Workers on one storage. They all ask and then all tell, or each tells before its next ask."""
+    storage = optuna.storages.InMemoryStorage()
+    first = optuna.create_study(storage=storage)
+    studies = [optuna.load_study(study_name=None, storage=storage, sampler=it) for it in samplers]
+    running = []
+    for number in range(n_trials):
+        if len(running) == len(studies):
+            for _ in range(len(studies) if in_rounds else 1):
+                first.tell(*running.pop(0))
+        trial = studies[number % len(studies)].ask()
+        running.append((trial.number, bowl(trial)))
+    return first
+
+
+@pytest.mark.parametrize("in_rounds", [False, True])
+def test_eight_samplers_on_one_storage_hardly_repeat_and_beat_tpe(in_rounds):
+    ours = in_company([Sampler(seed=0) for _ in range(8)], 64, in_rounds=in_rounds)
+    peers = [optuna.samplers.TPESampler(seed=seed) for seed in range(8)]
+    assert len({tuple(trial.params.values()) for trial in ours.trials}) >= 60
+    assert ours.best_value < in_company(peers, 64, in_rounds=in_rounds).best_value / 10
+
+
+def test_samplers_that_choose_at_the_same_moment_choose_different_points():
+    study = create()
+    study.optimize(bowl, n_trials=1)
+    trials = [study.ask() for _ in range(6)]
+    space = study.sampler.infer_relative_search_space(study, study.trials[-1])
+    samplers = (create().sampler for _ in trials)
+    chosen = [next(samplers).sample_relative(study, trial, space) for trial in study.trials[1:]]
+    assert len({tuple(params.values()) for params in chosen}) >= 5
+
+
+def test_the_latest_range_is_searched_and_so_is_a_parameter_that_came_late():
+    def moved(trial, low=3, high=50):
+        x = trial.suggest_float("x", low, high)
+        return (x - 20) ** 2 + (math.log10(trial.suggest_float("rate", 1e-6, 1, log=True)) + 4) ** 2
+
+    for before in (lambda t: moved(t, -5, 5), lambda t: 100 + t.suggest_float("x", 3, 50)):
+        study = create()
+        study.optimize(before, n_trials=8)
+        study.optimize(moved, n_trials=100)
+        latest = [trial.value for trial in study.trials[-10:]]
+        assert np.median(latest) < 5  # At random it is above 100.
+
+
+def test_a_range_that_depends_on_another_parameter_is_left_out():
+    study = create()
+    study.optimize(lambda t: bowl(t) + t.suggest_float("y", -9, t.params["x"]) / 100, n_trials=30)
+    assert list(study.sampler.infer_relative_search_space(study, study.trials[-1])) == ["rate", "x"]
+
+
+def test_a_value_off_the_latest_grid_is_not_taken_for_its_neighbour():
+    space = Space({"n": distributions.IntDistribution(0, 8, step=4)})
+    assert [n for n in range(-4, 13) if space.holds({"n": n})] == [0, 4, 8]
+
+
+@pytest.mark.parametrize(("spelling", "most"), [("constraints_func", 1), ("set_constraint", -3)])
+def test_constraints_are_honoured(spelling, most):
+    """The start is feasible in the first case only."""
+    if spelling == "set_constraint" and not hasattr(optuna.Trial, spelling):
+        pytest.skip("It came with Optuna 5.")
+
+    def limited(trial):
+        value = bowl(trial)
+        if spelling == "set_constraint":
+            trial.set_constraint("x", trial.params["x"] - most)
+        return value
+
+    given = (lambda trial: [trial.params["x"] - most]) if spelling == "constraints_func" else None
+    study = create(method="auto", constraints_func=given)
+    study.optimize(limited, n_trials=64)
+    assert study.best_params["x"] <= most and study.best_value < 1.05 * (2 - most) ** 2
+
+
+def test_a_second_study_of_the_same_name_is_a_new_search():
+    def trials(sampler, direction, sign):
+        study = optuna.create_study(study_name="same", direction=direction, sampler=sampler)
+        study.optimize(lambda trial: sign * bowl(trial), n_trials=12)
+        return [trial.params for trial in study.trials]
+
+    sampler = create().sampler
+    assert trials(sampler, "minimize", 1) == trials(sampler, "maximize", -1)
+
+
+def test_it_touches_no_accelerator():
+    study = create()
+    with jax.default_device("tpu"):  # There is none, so any use of it raises.
+        study.optimize(bowl, n_trials=6)
+    assert len({trial.value for trial in study.trials}) > 3
+
+
 def test_several_objectives_are_refused():
     study = optuna.create_study(directions=["minimize"] * 2, sampler=Sampler())
     with pytest.raises(ValueError, match="one objective"):

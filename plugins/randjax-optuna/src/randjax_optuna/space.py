@@ -12,6 +12,7 @@ Params = dict[str, Any]
 
 # A finer grid is searched as a real variable.
 _MOST_STEPS = 10**9
+_ROUNDING = 1e-4  # in steps
 
 
 class Category:
@@ -84,6 +85,11 @@ class Grid(Range):
     def marker(self) -> Any:
         return randjax.Integer(self.middle, lower=0, upper=self._steps_to(self._high))
 
+    def holds(self, value: Any) -> bool:
+        """An earlier range may have had another step."""
+        nearest = self._after(self._steps_to(value))
+        return abs(value - nearest) <= _ROUNDING * self._step
+
     def encode(self, value: Any) -> Any:
         return self._steps_to(value)
 
@@ -120,12 +126,9 @@ class Space:
         self._axes = {name: axis(distribution) for name, distribution in distributions.items()}
         self.x0 = {i: a.marker() for i, a in enumerate(self._axes.values())}
 
-    def holds(self, params: Params, distributions: Mapping[str, BaseDistribution]) -> bool:
-        """Whether a trial has all these parameters, within their ranges."""
-        return all(
-            distributions.get(name) == self.distributions[name] and a.holds(params[name])
-            for name, a in self._axes.items()
-        )
+    def holds(self, params: Params) -> bool:
+        """Whether a trial has all these parameters, at values that their ranges allow."""
+        return all(name in params and a.holds(params[name]) for name, a in self._axes.items())
 
     def encode(self, params: Params) -> tuple[Any, ...]:
         """The variables' values, which are equal for equal parameters."""
