@@ -162,6 +162,7 @@ class WarmUp(Wrapper):
             return told
 
         def note(state: WarmUpState) -> WarmUpState:
+            assert state.probing.seen is not None
             search, seen = state.probing.search, _lowest(state.probing.seen, points, values)
             # Enough evaluations from before the run stand in for the probes.
             known, suffice = scale_search.from_points(search, points, values, task)
