@@ -191,9 +191,11 @@ def _check_memory(
     available = available_memory()
     sized = [(subjects[case.problem], case.dim) for case in cases]
     scores = methods * seeds * sum(protocol.bytes_per_run(*pair) for pair in sized)
-    if scores > available:
+    # The blocks work beside the scores, and a small grid does not fill their allowance.
+    needed = scores + min(protocol.memory, scores)
+    if needed > available:
         raise ValueError(
-            f"The results of {methods * seeds * len(cases):,} runs need {spell_size(scores)}, and "
+            f"The results of {methods * seeds * len(cases):,} runs need {spell_size(needed)}, and "
             f"there is {spell_size(available)} of memory. Lower seeds or history."
         )
     for subject, dim in sized:
