@@ -138,6 +138,7 @@ def test_a_repeated_command_reuses_compiled_programs(tmp_path):
         command = [sys.executable, "-m", "randjax", "compare", "random_search", *SMALL, "-q"]
         inherited = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
         settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # however fast the machine is
         return subprocess.run(command, env=inherited | settings, capture_output=True, text=True)
 
     first, second = run(), run()
