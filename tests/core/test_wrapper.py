@@ -102,7 +102,9 @@ def test_no_hook_is_private_or_forgotten_by_the_wrapper():
         if not name.startswith("__") and (inspect.isroutine(member) or isinstance(member, property))
     }
     # These three concern stored states, which the core brings up to date method by method.
-    assert hooks - set(vars(randjax.Wrapper)) <= {"built_from", "drop_batch", "migrate"}
+    static = inspect.getattr_static
+    forwarded = {name for name in hooks if static(randjax.Wrapper, name) is not static(Hooks, name)}
+    assert hooks - forwarded <= {"built_from", "drop_batch", "migrate"}
 
 
 def test_a_wrapped_run_is_the_inner_methods_run():

@@ -227,10 +227,13 @@ class Run:
     def _adopt_confirmation(self, earlier: dict[int, tuple[Point, float]]) -> None:
         """The earlier search was complete, so its last evaluations measured its answer."""
         answer = earlier[max(earlier)][0]
-        self._ledger = Ledger(answer, self.search.read()[0], 0, selects=False)
+        self._ledger = Ledger(answer, self.search.read()[0], 0, selects=True)
+        # Values up to the last one of another candidate chose the answer, and would bias its mean.
+        others = [number for number, (x, _) in earlier.items() if not np.array_equal(x, answer)]
+        chosen_at = max([int(self.plan.task.budget), *others])
         for number, (x, value) in sorted(earlier.items()):
             if number > self.plan.task.budget and np.array_equal(x, answer):
-                self._ledger.book(number, 0, False)
+                self._ledger.book(number, 0, number <= chosen_at)
                 self._ledger.tell(number, value)
 
     def _turns(self) -> Iterator[_Turn]:
